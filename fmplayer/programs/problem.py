@@ -12,11 +12,12 @@ import numpy as np
 import torch
 
 from ..result import Result, Status
+from ..systems.arguments import checked_count
 from .algebra import ZeroDenominator
 from .layer import ProblemLayer
 from .progress import Reporter, Step
 from .run import Finish, Run
-from .settings import TOLERANCE, Settings, check_count
+from .settings import TOLERANCE, Settings
 from .statement import Statement
 from .terms import describe
 from .tracing import on_cpu
@@ -125,7 +126,7 @@ class Problem:
         Raises:
             ValueError: If a denominator reaches zero, or a parameter has no value.
         """
-        check_count("starts", starts, least=1)
+        checked_count("starts", starts)
         if not (time_limit is None or (isinstance(time_limit, Real) and float(time_limit) > 0)):
             raise ValueError(f"time_limit must be a positive number of seconds, but is {time_limit!r}.")
         statement, self.result = self._statement, None

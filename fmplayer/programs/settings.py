@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf
-from numbers import Integral, Real
+from numbers import Real
 from time import monotonic
+
+from ..systems.arguments import checked_count
 
 TOLERANCE = 1e-5
 
@@ -25,8 +27,8 @@ class Settings:
     report: Callable[[str, float], object] | None = None
 
     def __post_init__(self) -> None:
-        check_count("The number of iterations", self.iterations, least=0)
-        check_count("seed", self.seed, least=0)
+        checked_count("The number of iterations", self.iterations, least=0)
+        checked_count("seed", self.seed, least=0)
         if not (isinstance(self.tolerance, Real) and 0 < self.tolerance < 1):
             raise ValueError(f"tolerance must lie between 0 and 1, but is {self.tolerance!r}.")
 
@@ -38,8 +40,3 @@ class Settings:
     def polish(self) -> bool:
         """Whether subproblems need more than an interior point's accuracy: for a gradient, or for a tight tolerance."""
         return self.fixed_depth or self.tolerance < TOLERANCE / 10
-
-
-def check_count(name: str, count: object, least: int) -> None:
-    if not isinstance(count, Integral) or int(count) < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, but is {count!r}.")

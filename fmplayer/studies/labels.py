@@ -4,17 +4,15 @@ import math
 import re
 from typing import NamedTuple
 
-from ..scenarios.declared import DECLARED
+from ..scenarios.parsers import parse_powers
+from ..scenarios.settings import SETTINGS
 from ..scenarios.units import parse_power
 from .config import Axis, as_written
 from .quantities import QUANTITIES
 from .statistics import Summary
 from .tables import unit
 
-_POWERS = [key for key, declared in DECLARED.items() if declared.kind == "watts"] + [
-    "amplifier_power",
-    "amplifier_noise",
-]
+_POWERS = [key for key, setting in SETTINGS.items() if setting.parse in (parse_power, parse_powers)]
 _NAMES = {
     "power": "power budget",
     "noise": "noise power",

@@ -7,8 +7,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..arguments import checked_count
 from .fading import RICIAN_FACTOR
-from .window import Stream, Window, checked_shape, checked_whole
+from .window import Stream, Window, checked_shape
 
 _BASE_STATION = np.array([0.0, 0.0, 25.0])
 _SURFACE = np.array([140.0, 0.0, 15.0])
@@ -67,7 +68,7 @@ def paper_cell(
     are Rayleigh and the others Rician with factor 3. The noise is -174 dBm/Hz over 1.5 MHz. The positions and the
     direct links do not depend on `elements`.
     """
-    elements = checked_whole("elements", elements, 1)
+    elements = checked_count("elements", elements)
     shape = checked_shape(draws, users, receive_antennas, transmit_antennas, elements)
     users, receive_antennas, transmit_antennas = shape
     random = Window.checked(draws, seed, first)

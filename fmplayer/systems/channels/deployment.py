@@ -9,9 +9,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..arguments import NON_NEGATIVE, POSITIVE, checked_setting
+from ..arguments import NON_NEGATIVE, POSITIVE, checked_count, checked_setting
 from ..limits import check_entries, check_sizes
-from .window import Stream, Window, checked_shape, checked_whole
+from .window import Stream, Window, checked_shape
 
 _HEIGHT_METRES = 10.0
 _DECORRELATION_METRES = 9.0
@@ -105,7 +105,7 @@ def cell_free(
 
 def strongest(gains: NDArray[np.float64], cluster: int) -> NDArray[np.bool_]:
     """True for the `cluster` largest of each user's gains ``(..., K, J)``."""
-    if checked_whole("cluster", cluster, 1) > gains.shape[-1]:
+    if checked_count("cluster", cluster) > gains.shape[-1]:
         raise ValueError(f"cluster is {cluster}, but there are only {gains.shape[-1]} access points.")
     return np.argsort(-gains, kind="stable").argsort() < cluster
 

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..arguments import NON_NEGATIVE, checked_setting
+from ..arguments import NON_NEGATIVE, checked_count, checked_setting
 from ..limits import check_entries
-from .window import Stream, Window, checked_shape, checked_whole
+from .window import Stream, Window, checked_shape
 
 RICIAN_FACTOR = 3.0
 
@@ -66,7 +66,7 @@ def tapped_delay_line(
     `decay` dB from each tap to the next. The taps do not depend on S: more subcarriers sample the same band finer.
     """
     shape = checked_shape(draws, users, receive_antennas, transmit_antennas)
-    subcarriers, taps = checked_whole("subcarriers", subcarriers, 1), checked_whole("taps", taps, 1)
+    subcarriers, taps = checked_count("subcarriers", subcarriers), checked_count("taps", taps)
     check_entries("The channels", max(int(draws) * math.prod(shape), min(subcarriers, taps)) * max(subcarriers, taps))
     powers = 10 ** (-float(checked_setting("decay", decay, NON_NEGATIVE)) / 10 * np.arange(taps))
     phases = np.exp(-2j * np.pi * np.outer(np.arange(subcarriers), np.arange(taps)) / subcarriers)

@@ -3,11 +3,11 @@
 import math
 from dataclasses import dataclass
 from enum import IntEnum
-from numbers import Integral
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..arguments import checked_count
 from ..limits import check_sizes
 
 
@@ -32,7 +32,7 @@ class Window:
 
     @classmethod
     def checked(cls, draws: int, seed: int, first: int) -> "Window":
-        return cls(int(draws), checked_whole("seed", seed, 0), checked_whole("first", first, 0))
+        return cls(int(draws), checked_count("seed", seed, 0), checked_count("first", first, 0))
 
     def uniform(self, stream: Stream, shape: tuple[int, ...], part: int = 0) -> NDArray[np.float64]:
         bits = np.random.PCG64(np.random.SeedSequence(self.seed, spawn_key=(int(stream), part)))
@@ -59,9 +59,3 @@ def checked_shape(draws: int, users: int, receive: int, transmit: int, elements:
     """The shape of one draw, once all the sizes have been checked."""
     check_sizes(draws=draws, users=users, receive_antennas=receive, transmit_antennas=transmit, elements=elements)
     return int(users), int(receive), int(transmit)
-
-
-def checked_whole(name: str, value: object, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
