@@ -15,9 +15,9 @@ from fmplayer.scenarios.reading import READING
 from fmplayer.scenarios.rules import unmet_needs, with_defaults
 from fmplayer.scenarios.snr import snr_doubt
 from fmplayer.scenarios.sources import open_file
-from fmplayer.scenarios.units import parse_number, parse_power
 from fmplayer.systems.arguments import checked_count
 from fmplayer.systems.system import System
+from fmplayer.systems.units import parse_number, parse_power
 
 from .draws import Batch, Size, Source, Span, Split
 from .settings import DATA, GENERATING, parsed

@@ -8,7 +8,7 @@ import numpy as np
 from ..constants import CLOSED_FORMS
 from ..scenarios.declared import PLAIN
 from ..scenarios.settings import PARTS
-from ..scenarios.units import format_power
+from ..systems.units import format_power
 from .console import table
 
 _MOST_USERS = 16

@@ -21,8 +21,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..scenarios.shipped import find_config, shipped_configs
-from ..scenarios.units import parse_count
 from ..studies.config import Study, as_written, read_study
+from ..systems.units import parse_count
 from .console import progress, table
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ import re
 from dataclasses import MISSING
 
 from ..systems.settings import Declaration, Settings, declarations
+from ..systems.units import parse_count
 from .parsers import Each, Parser, Setting, one_of, parse_indices, parse_numbers, parse_powers, parse_switch
-from .units import parse_count
 
 _FROM_CHANNELS = ("subcarriers",)
 _KINDS: dict[str, tuple[Parser, str]] = {

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from .._names import check_name
-from .units import parse_count, parse_number, parse_power
+from ..systems.units import parse_count, parse_number, parse_power
 
 Parser = Callable[[Any, str], Any]
 

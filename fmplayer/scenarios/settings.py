@@ -8,10 +8,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from .._names import suggestion
+from ..systems.units import parse_count, parse_decibels, parse_number, parse_power
 from .declared import PART_FLAGS, SYSTEM_FLAGS
 from .parsers import Each, Setting, one_of, parse_indices, parse_numbers, parse_switch, parse_text
 from .reading import READING
-from .units import parse_count, parse_decibels, parse_number, parse_power
 
 GENERATORS = {
     "paper-cell": (),

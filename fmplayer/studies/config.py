@@ -13,8 +13,8 @@ from ..io.text import read_yaml
 from ..scenarios import settings as table
 from ..scenarios.parsers import Each, Setting, one_of, text_setting
 from ..scenarios.rules import unmet_needs, with_defaults
-from ..scenarios.units import parse_count, parse_number
 from ..systems.limits import LIMITS
+from ..systems.units import parse_count, parse_number
 from .quantities import QUANTITIES
 
 Settings = dict[str, Any]

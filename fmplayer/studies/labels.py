@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ..scenarios.parsers import parse_powers
 from ..scenarios.settings import SETTINGS
-from ..scenarios.units import parse_power
+from ..systems.units import parse_power
 from .config import Axis, as_written
 from .quantities import QUANTITIES
 from .statistics import Summary

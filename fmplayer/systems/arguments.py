@@ -16,6 +16,7 @@ from .settings import NON_NEGATIVE as NON_NEGATIVE
 from .settings import POSITIVE as POSITIVE
 from .settings import Range as Range
 from .settings import declarations
+from .units import in_watts
 
 Array: TypeAlias = Tensor | np.ndarray | Sequence[Any]
 Setting: TypeAlias = float | Array
@@ -95,6 +96,7 @@ def check_declared(owner: Any, prefix: str = "", axes_of: Callable[[str], Sequen
         if value is default:
             continue
         if kind in ("watts", "number"):
+            value = in_watts(value, prefix + name) if kind == "watts" else value
             trailing = 1 if axes_of is None else len(axes_of(per))
             setattr(owner, name, checked_setting(prefix + name, value, allowed, trailing=trailing))
         elif kind == "array" and allowed:

@@ -21,7 +21,8 @@ from .topology import Wiring
 class System(Settings):
     """The base of `Downlink`, `Network`, `CellFree` and `Uplink`. A new kind gives its `LINK_AXES` and its `wiring`.
 
-    Leading axes are a batch. Every number may be a tensor, and gradients flow to it.
+    Leading axes are a batch. Every number may be a tensor, and gradients flow to it. Watts may also be text with a
+    unit, such as ``"30dBm"`` or ``["100mW", "-10dBW"]``.
 
     Args:
         H: The channels ``(..., *LINK_AXES, Nr, Nt)``, torch or NumPy.

@@ -2,7 +2,7 @@ import pytest
 
 from fmplayer.io.text import read_yaml
 from fmplayer.scenarios.settings import parse_settings
-from fmplayer.scenarios.units import parse_power
+from fmplayer.systems.units import parse_power
 
 CLEAN = "power: 30dBm\nnoise: 1e-5\nusers: 010\nweights: [1, 2e-1]\nblocklength: none\n"
 EXPECTED = {"power": 1.0, "noise": 1e-5, "users": 10, "weights": [1.0, 0.2], "blocklength": None}

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..arguments import NON_NEGATIVE, POSITIVE, Setting, checked_setting
 from ..coefficients import CoefficientSet, Supply
+from ..units import in_watts
 
 
 class _AnyGain(CoefficientSet):
@@ -38,8 +39,8 @@ class Active(_AnyGain):
     supply: Supply
 
     def __init__(self, *, power: Setting, noise: Setting) -> None:
-        self.power = checked_setting("Active's power", power, POSITIVE, trailing=0)
-        self.noise = checked_setting("Active's noise", noise, NON_NEGATIVE, trailing=0)
+        self.power = checked_setting("Active's power", in_watts(power, "Active's power"), POSITIVE, trailing=0)
+        self.noise = checked_setting("Active's noise", in_watts(noise, "Active's noise"), NON_NEGATIVE, trailing=0)
         self.supply = Supply(self.power, self.noise, passive=False)
 
     def __repr__(self) -> str:

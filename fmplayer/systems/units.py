@@ -1,9 +1,10 @@
-"""Numbers and powers as people write them on a command line or in YAML."""
+"""Numbers and powers as people write them on a command line, in YAML or in Python."""
 
 import math
 import re
 import unicodedata
 from numbers import Real
+from typing import Any
 
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 # Linear units keep their case, since mW and MW differ by 90 dB.
@@ -51,6 +52,13 @@ def parse_power(value: object, name: str = "power") -> float:
     if number < 0:
         raise ValueError(f"{name} of {value!r} is negative. For decibels write {number:g}dBm or {number:g}dBW.")
     return number * _WATTS[unit]
+
+
+def in_watts(value: Any, name: str) -> Any:
+    """Read any text in a power or in nested lists of them, and leave the rest as it is."""
+    if isinstance(value, str):
+        return parse_power(value, name)
+    return [in_watts(entry, name) for entry in value] if isinstance(value, (list, tuple)) else value
 
 
 def format_power(watts: float) -> str:
