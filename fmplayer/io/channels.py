@@ -44,6 +44,10 @@ class Channels:
         """The leading axes ``(...)`` of `H`."""
         return self.H.shape[: -3 - self.is_network - self.subcarriers]
 
+    def system_inputs(self, uplink: bool) -> dict[str, Any]:
+        """What a system that is made from the channels takes from them. A file's direction is taken as it is."""
+        return vars(self)
+
     def __repr__(self) -> str:
         values = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "description"}
         shown = (

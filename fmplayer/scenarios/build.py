@@ -12,7 +12,6 @@ from ..systems.cell_free import CellFree
 from ..systems.channels.deployment import strongest
 from ..systems.coefficients import CoefficientSet, Coupled, Discrete
 from ..systems.network import Downlink, Network
-from ..systems.ris import RIS
 from ..systems.surfaces.amplifying import Active
 from ..systems.surfaces.beyond_diagonal import BeyondDiagonal
 from ..systems.surfaces.star import Star
@@ -41,13 +40,13 @@ def build_system(settings: Settings, channels: Channels, numbers: Sequence[int] 
     """A setting wins over what the channels bring with them. `numbers` are the draws' own, by default from 0."""
     kind = _kind(settings, channels)
     sizes = Sizes.of(kind, channels)
-    arguments: dict[str, Any] = _given(vars(channels), ["noise"]) | {"subcarriers": channels.subcarriers}
+    arguments: dict[str, Any] = {}
     if settings.get("antenna_power") is None and "power" not in settings:
         arguments["power"] = DEFAULTS["power"]
     arguments |= {key: sizes.shaped(key, value, PLAIN[key].per) for key, value in _given(settings, PLAIN).items()}
     arguments |= {part: build_part(part, settings, channels, sizes, numbers) for part in PARTS}
     arguments |= _serving(kind, settings, channels, sizes)
-    system = SYSTEMS[kind](channels.H, **arguments, ris=_surface(kind, settings, channels))
+    system = SYSTEMS[kind](channels, **arguments, **_surface(settings))
     if settings.get("snr") is None:
         return system
     if "noise" in settings:
@@ -125,20 +124,8 @@ def _coefficient_set(name: str, settings: Settings) -> CoefficientSet:
     return SETS[name](**given)
 
 
-def _surface(kind: str, settings: Settings, channels: Channels) -> RIS | None:
-    if channels.to_ris is None or channels.from_ris is None:
-        if settings.get("ris"):
-            raise ValueError(f"ris is {settings['ris']}, but the channels have no links to_ris and from_ris.")
-        return None
-    name = settings.get("ris", "unit-modulus")
-    if name is None:
-        return None
-    coefficients = _coefficient_set(name, settings) if name in SETS else name
-    # A downlink's axis of users could pass for one of an uplink's batch.
-    if kind == "uplink" and channels.to_ris.ndim != channels.from_ris.ndim + 1:
-        raise ValueError(
-            f"An uplink's to_ris is (..., K, M, Nt) and its from_ris (..., Nr, M), but these are "
-            f"{channels.to_ris.shape} and {channels.from_ris.shape}. To leave the surface out, set ris to none."
-        )
-    selective = channels.subcarriers and channels.to_ris.ndim > len(channels.batch_shape) + 2 + (kind != "downlink")
-    return RIS(channels.to_ris, channels.from_ris, coefficients=coefficients, subcarriers=selective)
+def _surface(settings: Settings) -> dict[str, Any]:
+    if "ris" not in settings:
+        return {}
+    name = settings["ris"]
+    return {"ris": _coefficient_set(name, settings) if name in SETS else name}

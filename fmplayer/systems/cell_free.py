@@ -8,10 +8,12 @@ from torch import Tensor
 
 from .arguments import checked_array, in_draw
 from .settings import Numbers, declared
+from .sources import takes_sources
 from .system import System
 from .topology import Wiring
 
 
+@takes_sources
 @dataclass(eq=False, repr=False)
 class CellFree(System):
     """J access points send every user's message together, each within its own budget.

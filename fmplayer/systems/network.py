@@ -5,10 +5,12 @@ from dataclasses import KW_ONLY, MISSING, dataclass, field
 from typing import ClassVar
 
 from .settings import Numbers, declared
+from .sources import takes_sources
 from .system import System, checked_indices
 from .topology import Wiring
 
 
+@takes_sources
 @dataclass(eq=False, repr=False)
 class Network(System):
     """J transmitters, each with its own budget and users: interference channels and multi-cell downlinks.
@@ -40,6 +42,7 @@ class Network(System):
         return Wiring(tuple(range(self.receivers)), serving)
 
 
+@takes_sources
 @dataclass(eq=False, repr=False)
 class Downlink(Network):
     """One transmitter and K users, of whom user k receives ``H[k] @ x``: the `Network` with J = 1.

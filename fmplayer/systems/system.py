@@ -14,6 +14,7 @@ from .combinations import check_system
 from .limits import check_sizes
 from .ris import RIS
 from .settings import BoundedError, Numbers, Part, Samples, Settings, declarations
+from .sources import is_source
 from .topology import Wiring
 
 
@@ -25,7 +26,8 @@ class System(Settings):
     unit, such as ``"30dBm"`` or ``["100mW", "-10dBW"]``.
 
     Args:
-        H: The channels ``(..., *LINK_AXES, Nr, Nt)``, torch or NumPy.
+        H: The channels ``(..., *LINK_AXES, Nr, Nt)``, torch or NumPy. Or a `Cell`, a `Deployment` or `Channels`, whose
+            noise, surface, subcarriers, serving and samples apply unless they are given here.
         power: Each transmitter's budget in watts. It broadcasts against ``(..., J)``, or ``(...)`` in a downlink.
         antenna_power: A cap on each antenna, broadcasting against that shape with Nt appended. With it, `power`
             may be left out.
@@ -49,7 +51,8 @@ class System(Settings):
         distortion: A `Distortion`.
         iq_imbalance: An `IQImbalance`.
         uncertainty: A `GaussianError`, `Samples` or a `BoundedError`.
-        ris: A surface. H is then the direct link.
+        ris: A surface. H is then the direct link. If H brings the surface's links, this may be just a set of
+            coefficients, by default ``"unit-modulus"``, or None to leave the surface out.
     """
 
     LINK_AXES: ClassVar[Mapping[str, str]]
@@ -82,6 +85,8 @@ class System(Settings):
 
     def replace(self, **changes: Any) -> Self:
         """The same system with other values for some of its arguments."""
+        if is_source(H := changes.get("H")):
+            raise ValueError(f"replace would keep the old noise and surface. Make a new system from {H}.")
         return replace(self, **changes)
 
     def __repr__(self) -> str:

@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
+from .sources import takes_sources
 from .system import System
 from .topology import Wiring
 
 
+@takes_sources
 @dataclass(eq=False, repr=False)
 class Uplink(System):
     """One receiver with Nr antennas gets ``sum_k H[k] @ x_k`` from K users with Nt antennas each.

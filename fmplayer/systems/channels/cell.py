@@ -1,6 +1,7 @@
 """The cell of Soleymani et al. (arXiv 2502.01077), with its surface."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -28,6 +29,7 @@ class Cell:
         from_ris: The links from the surface to the users, ``(draws, K, Nr, M)``.
         noise: The noise variance in watts.
         positions: The users' coordinates in metres, ``(draws, K, 3)``.
+        is_uplink: Whether `uplink` has turned the links round.
     """
 
     H: Tensor
@@ -35,6 +37,7 @@ class Cell:
     from_ris: Tensor
     noise: float
     positions: Tensor
+    is_uplink: bool = False
 
     def __repr__(self) -> str:
         return f"Cell(H of shape {tuple(self.H.shape)}, {self.from_ris.shape[-1]} elements, noise {self.noise:.4g} W)"
@@ -44,7 +47,15 @@ class Cell:
 
         With Nr now the base station's antennas, `to_ris` is ``(draws, K, M, Nt)`` and `from_ris` ``(draws, Nr, M)``.
         """
-        return replace(self, H=self.H.mT, to_ris=self.from_ris.mT, from_ris=self.to_ris.mT)
+        return replace(
+            self, H=self.H.mT, to_ris=self.from_ris.mT, from_ris=self.to_ris.mT, is_uplink=not self.is_uplink
+        )
+
+    def system_inputs(self, uplink: bool) -> dict[str, Any]:
+        """What a system that is made from the cell takes from it."""
+        if self.is_uplink and not uplink:
+            raise ValueError("These are the links of cell.uplink(). Make an Uplink, or give the cell itself.")
+        return vars(self if self.is_uplink == uplink else self.uplink())
 
 
 def paper_cell(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -60,6 +61,10 @@ class Deployment:
     def uplink(self) -> Tensor:
         """H for an `Uplink` whose access points decode jointly: transposed and stacked, ``(draws, K, J Nt, Nr)``."""
         return self.H.mT.flatten(2, 3)
+
+    def system_inputs(self, uplink: bool) -> dict[str, Any]:
+        """What a system that is made from the deployment takes from it."""
+        return {"H": self.uplink() if uplink else self.H, "is_network": not uplink, "noise": self.noise}
 
 
 def cell_free(
