@@ -122,7 +122,7 @@ def objective(
 
 
 def evaluate(system: System, result: Result, goal: Goal | str) -> Result:
-    """The result as it fares on this system, such as the true channel: with its value, rates, shares and margin there.
+    """The result as it fares on this system, such as the true channel: with its value, rates, powers and margin there.
 
     The status and the history remain those of the run that found it.
     """
@@ -132,10 +132,14 @@ def evaluate(system: System, result: Result, goal: Goal | str) -> Result:
         values = evaluate_table(lower_goal(checked, draws, system.users), reception)
         shares = reception.shares if result.common_precoder is not None else None
         value, feasible = -values.value if checked.minimised else values.value, values.in_domain & (values.margin >= 0)
-        return value, reception.rates, shares, values.margin, feasible
+        return value, reception.rates, shares, values.margin, feasible, reception.watts
 
-    value, rates, shares, margin, feasible = _measure(system, result, None, fields, checked.metrics, checked)
-    return replace(result, value=value, rates=rates, common_shares=shares, margin=margin, feasible=feasible)
+    value, rates, shares, margin, feasible, watts = _measure(system, result, None, fields, checked.metrics, checked)
+    # The system or the goal may have added batch axes, which every field must share.
+    wide = map_tensors(lambda tensor: tensor.expand(value.shape + tensor.shape[result.value.ndim :]), result)
+    return replace(
+        wide, value=value, rates=rates, common_shares=shares, margin=margin, feasible=feasible, stored_powers=watts
+    )
 
 
 def _quantity(quantity: Quantity) -> Callable[[Reception, Draws], Tensor]:

@@ -1,9 +1,19 @@
 """The one result type of every solver, layer and network."""
 
+import os
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
+
+from ._batch import map_tensors
+from ._linalg import energy
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from .objectives.goal import Goal
 
 
 class Status(IntEnum):
@@ -45,6 +55,8 @@ class Result:
         common_shares: With rate splitting, each user's part of its common rate, ``(..., K)`` in bits.
         order: With successive decoding, the users in decoding order, ``(..., K)``.
         variables: A general problem's variables, in the order in which they were asked for.
+        stored_powers: Read `powers` instead. This is None where they are the precoders' energies, which spares a
+            plain solve the work.
     """
 
     value: Tensor
@@ -60,6 +72,21 @@ class Result:
     common_shares: Tensor | None = None
     order: Tensor | None = None
     variables: tuple[Tensor, ...] | None = None
+    stored_powers: Tensor | None = None
+
+    # With `__getitem__` a result would turn iterable, and with `__len__` NumPy would unpack it.
+    __iter__ = None
+
+    def __getitem__(self, index: Any) -> "Result":
+        """Some draws: the index applies to the batch axes of every field, as it would to `value`."""
+        rank, parts = self.value.ndim, index if isinstance(index, tuple) else (index,)
+        try:
+            self.value[parts]
+        except (IndexError, TypeError, ValueError) as error:
+            has = f"the batch shape {tuple(self.value.shape)}" if rank else "a single draw, with no batch axis"
+            raise IndexError(f"Cannot take the draws {index!r:.60} of a result with {has}: {error}") from None
+        parts += () if any(part is ... for part in parts) else (...,)
+        return map_tensors(lambda tensor: tensor[parts + (slice(None),) * (tensor.ndim - rank)], self)
 
     def __repr__(self) -> str:
         counts = self.status.flatten().bincount().tolist()
@@ -72,3 +99,39 @@ class Result:
     def converged(self) -> Tensor:
         """Whether each draw reached a stationary point, ``(...)``."""
         return self.status == Status.CONVERGED
+
+    @property
+    def powers(self) -> Tensor | None:
+        """The watts that leave the antennas for each user, ``(..., K)``, as in `metrics.power`. None without users."""
+        if self.stored_powers is not None or self.precoders is None:
+            return self.stored_powers
+        tell = self.precoders.ndim == self.value.ndim + 3 and self.precoders.is_complex()
+        return energy(self.precoders) if tell and self.common_precoder is None else None
+
+    def summary(self, goal: "Goal | str | None" = None) -> str:
+        """How the draws ended, and the objective and each user's rate and power over the feasible ones.
+
+        A result does not know its goal. Give that for the objective's name and unit.
+        """
+        from .reports import statistics, text
+
+        found = statistics.statistics(self)
+        rows = [("Solver", text.steps(found)), ("Outcome", text.outcome(found)), *text.findings(found, *_label(goal))]
+        return text.with_users(rows, found)
+
+    def plot(self, path: str | os.PathLike[str] | None = None, *, goal: "Goal | str | None" = None) -> "Figure":
+        """A figure of the objective at each step, and of each user's rate and power, which a notebook shows.
+
+        Args:
+            path: A .png, .pdf or .svg file to write it to.
+            goal: For the objective's name and unit.
+        """
+        from .reports.plots import plot_result
+
+        return plot_result(self, path, *_label(goal))
+
+
+def _label(goal: "Goal | str | None") -> tuple[str, str]:
+    from .objectives.goal import as_goal
+
+    return ("Objective", "") if goal is None else (as_goal(goal).name, as_goal(goal).unit)

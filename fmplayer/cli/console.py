@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 _LOG_EVERY_SECONDS = 5.0
@@ -33,10 +33,3 @@ def progress(label: str, total: int, *, quiet: bool = False) -> Iterator[Callabl
                 print(f"{label}: {done:,} of {total:,}", file=sys.stderr, flush=True)
 
         yield advance
-
-
-def table(rows: Sequence[Sequence[str]]) -> str:
-    """Align rows of text in columns. Control characters, which a file's own names may hold, become question marks."""
-    rows = [["".join(letter if letter.isprintable() else "?" for letter in cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._text import table
 from ..io import open_channels
 from ..io.finding import with_pairs
 from ..io.formats import open_file
@@ -17,7 +18,6 @@ from ..io.plausibility import decibels, mean_gain
 from ..io.results import to_json
 from ..io.selection import NOT_CHANNELS
 from ..scenarios.reading import READING, reading_options
-from .console import table
 from .flags import add_flags, given_settings
 
 _MOST_ROWS = 200

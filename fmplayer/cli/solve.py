@@ -21,9 +21,9 @@ from ..io.reader import Channels
 from ..io.results import RESULT_SUFFIXES, save_result, to_json
 from ..io.stored import RESULT, check_capacity, check_room, check_suffix
 from ..io.text import existing_file, read_yaml
+from ..reports import PLOT_SUFFIXES
 from ..scenarios import settings as table
 from ..scenarios.parsers import text_setting
-from ..scenarios.plots import PLOT_SUFFIXES, plot_result
 from ..scenarios.reading import READING, load_channels
 from ..scenarios.rules import unmet_needs, with_defaults
 from ..scenarios.shipped import find_config, shipped_configs
@@ -73,7 +73,6 @@ def run(args: argparse.Namespace) -> int:
     _check_outputs(settings)
 
     # Everything that can be refused without PyTorch has been, so that a slip costs no wait.
-    from .. import metrics
     from ..scenarios import build
     from ..scenarios.snr import snr_doubt
     from . import runners, summary
@@ -94,20 +93,14 @@ def run(args: argparse.Namespace) -> int:
 
     used = summary.settings_used(runner.options | settings, system, runner.goal)
     outputs = {key: used.pop(key, None) for key in _OUTPUTS}
-    powers = metrics.power(system, result)
     if outputs["out"]:
         with replacing(outputs["out"], RESULT):
             record = used | {"read_as": channels.description, "fmplayer": __version__}
-            save_result(outputs["out"], result, record, powers=powers)
+            save_result(outputs["out"], result, record)
     if outputs["plot"]:
-        plot_result(
-            outputs["plot"],
-            result,
-            powers,
-            runner.goal.name,
-            runner.goal.unit,
-            layers=bool(settings.get("model")),
-        )
+        from ..reports.plots import plot_result
+
+        plot_result(result, outputs["plot"], runner.goal.name, runner.goal.unit, layers=bool(settings.get("model")))
     report = summary.summarise(channels, system, runner.goal, result)
     report |= {"seconds": seconds, "settings": used, "outputs": [path for path in outputs.values() if path]}
     print(to_json(report, indent=2) if args.json else as_text(report))

@@ -1,18 +1,14 @@
 """What a run found, as data for --json and for the text that people read."""
 
-from collections import Counter
 from collections.abc import Mapping
 from typing import Any
-
-import numpy as np
-from numpy.typing import NDArray
-from torch import Tensor
 
 from .. import metrics
 from ..io.plausibility import snr_db
 from ..io.reader import Channels
 from ..objectives.goal import Goal
-from ..result import Result, Status
+from ..reports.statistics import feasible_rows, statistics
+from ..result import Result
 from ..scenarios.build import SYSTEMS
 from ..scenarios.declared import PLAIN
 from ..scenarios.settings import GOAL, SET_SETTINGS
@@ -38,13 +34,12 @@ def settings_used(settings: Mapping[str, Any], system: System, goal: Goal) -> di
 
 
 def summarise(channels: Channels, system: System, goal: Goal, result: Result) -> dict[str, Any]:
-    """Counts over all draws, and statistics over the feasible ones, which are None if there are none."""
+    """What was solved, followed by the `statistics` of the result and the loads of the limits."""
     assert result.precoders is not None
-    summary: dict[str, Any] = {
+    return {
         "format_version": SUMMARY_VERSION,
         "channels": channels.description,
         "system": next(name for name, kind in SYSTEMS.items() if type(system) is kind),
-        "draws": result.value.numel(),
         "users": system.users,
         "transmitters": system.transmitters,
         "receive_antennas": system.receive_antennas,
@@ -58,36 +53,11 @@ def summarise(channels: Channels, system: System, goal: Goal, result: Result) ->
         "objective": goal.name,
         "unit": goal.unit,
         "minimised": goal.minimised,
-        "converged": int(result.converged.sum()),
-        "feasible": int(result.feasible.sum()),
-        "status": {status.name.lower(): int((result.status == status).sum()) for status in Status},
-        "iterations": {"mean": result.iterations.double().mean().item(), "max": int(result.iterations.max())},
+        **statistics(result),
+        "loads": _loads(system, result) if result.feasible.any() else None,
     }
-    summary |= dict.fromkeys(["value", "per_user", "loads", "common_rate", "order"])
-    return summary | _statistics(system, result) if result.feasible.any() else summary
 
 
-def _statistics(system: System, result: Result) -> dict[str, Any]:
-    def rows(tensor: Tensor | None) -> NDArray[Any]:
-        assert tensor is not None
-        return tensor.reshape(result.value.numel(), -1)[result.feasible.reshape(-1)].numpy(force=True)
-
-    values, powers = rows(result.value), rows(metrics.power(system, result))
-    low, p10, p90, high = np.percentile(values, [0, 10, 90, 100], method="nearest").tolist()
-    value = {"mean": values.mean(), "min": low, "p10": p10, "median": np.median(values), "p90": p90, "max": high}
-    per_user = {"rate": rows(result.rates), "power": powers, "off": powers == 0}
-    loads = {name: rows(load) for name, load in metrics.loads(system, result).items()}
-    found = {
-        "value": value,
-        "loads": {
-            name: {"mean": load.mean().item(), "fullest": load.max(1).mean().item()} for name, load in loads.items()
-        },
-    }
-    if result.common_shares is not None:
-        per_user["common_share"] = rows(result.common_shares)
-        found["common_rate"] = per_user["common_share"].sum(1).mean()
-    if result.order is not None:
-        per_user["place"] = rows(result.order).argsort()
-        ((order, count),) = Counter(map(tuple, rows(result.order).tolist())).most_common(1)
-        found["order"] = {"commonest": order, "draws": count}
-    return found | {"per_user": {name: each.mean(0).tolist() for name, each in per_user.items()}}
+def _loads(system: System, result: Result) -> dict[str, dict[str, float]]:
+    loads = {name: feasible_rows(result, load) for name, load in metrics.loads(system, result).items()}
+    return {name: {"mean": load.mean().item(), "fullest": load.max(1).mean().item()} for name, load in loads.items()}

@@ -5,26 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from .._text import counted, listed
 from ..constants import CLOSED_FORMS
+from ..reports import text
 from ..scenarios.declared import PLAIN
 from ..scenarios.settings import PARTS
 from ..systems.units import format_power
-from .console import table
-
-_MOST_USERS = 16
-_COLUMNS = {
-    "rate": ("mean rate (bit/use)", ".5g"),
-    "common_share": ("of which common", ".4g"),
-    "power": ("mean power (W)", ".4g"),
-    "off": ("switched off", ".1%"),
-    "place": ("mean place in the order", ".2f"),
-}
-_STATUS_WORDS = {
-    "max_iterations": "ran out of steps",
-    "stalled": "stalled",
-    "infeasible": "found no feasible point",
-    "failed": "failed",
-}
 
 
 def as_text(summary: dict[str, Any]) -> str:
@@ -36,25 +22,16 @@ def as_text(summary: dict[str, Any]) -> str:
         ("Link", "; ".join(_link(summary))),
         ("Goal", _goal(summary)),
         ("Solver", _solver(summary)),
-        ("Outcome", _outcome(summary)),
+        ("Outcome", text.outcome(summary, _source(summary["settings"]))),
+        *text.findings(summary, summary["objective"], summary["unit"]),
+        ("Loads", _loads(summary) if summary["loads"] else ""),
+        *(("Wrote", path) for path in summary["outputs"]),
     ]
-    if summary["value"]:
-        rows += [(summary["objective"] if " " not in summary["objective"] else "Objective", _value(summary))]
-        rows += [("Loads", _loads(summary)), *_access(summary)]
-    rows = [row for row in rows if row[1]]
-    rows += [("Wrote", path) for path in summary["outputs"]]
-    return table(rows) + (f"\n\n{_per_user(summary['per_user'])}" if summary["per_user"] else "")
-
-
-def _count(number: int, thing: str) -> str:
-    return f"{number:,} {thing}{'' if number == 1 else 's'}"
+    return text.with_users(rows, summary)
 
 
 def _listed(value: Any) -> str:
-    if np.ndim(value) > 1:
-        return "per draw"
-    numbers = np.atleast_1d(value)
-    return ", ".join(f"{number:.4g}" for number in numbers[:_MOST_USERS]) + ", ..." * (len(numbers) > _MOST_USERS)
+    return "per draw" if np.ndim(value) > 1 else listed(np.atleast_1d(value).tolist())
 
 
 def _powers(watts: float | list[float]) -> str:
@@ -64,19 +41,19 @@ def _powers(watts: float | list[float]) -> str:
 def _system(summary: dict[str, Any]) -> str:
     settings, kind = summary["settings"], summary["system"]
     each = isinstance(settings["streams"], list)
-    streams = f"{_listed(settings['streams'])} streams" if each else _count(summary["streams"], "stream")
-    own, other = (_count(summary[f"{end}_antennas"], "antenna") for end in ("receive", "transmit"))
-    stations = _count(summary["transmitters"], "access point" if kind == "cell-free" else "transmitter")
+    streams = f"{_listed(settings['streams'])} streams" if each else counted(summary["streams"], "stream")
+    own, other = (counted(summary[f"{end}_antennas"], "antenna") for end in ("receive", "transmit"))
+    stations = counted(summary["transmitters"], "access point" if kind == "cell-free" else "transmitter")
     if kind == "uplink":
         own, other, stations = other, own, "an uplink to 1 receiver"
-    parts = [_count(summary["draws"], "draw"), f"{_count(summary['users'], 'user')} with {own} and {streams}"]
+    parts = [counted(summary["draws"], "draw"), f"{counted(summary['users'], 'user')} with {own} and {streams}"]
     parts.append(
         f"{stations} with {other}" + (f", {summary['cluster']:.3g} for each user" if summary["cluster"] else "")
     )
     if summary["subcarriers"] > 1:
-        parts.append(_count(summary["subcarriers"], "subcarrier"))
+        parts.append(counted(summary["subcarriers"], "subcarrier"))
     if summary["elements"]:
-        parts.append(f"a {settings['ris']} surface of {_count(summary['elements'], 'element')}")
+        parts.append(f"a {settings['ris']} surface of {counted(summary['elements'], 'element')}")
     return "; ".join(parts)
 
 
@@ -106,13 +83,6 @@ def _loads(summary: dict[str, Any]) -> str:
     return f"mean share of each limit: {'; '.join(parts)}"
 
 
-def _access(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    if summary["common_rate"] is not None:
-        yield "Common", f"mean rate {summary['common_rate']:.5g} bit/use, which the users share"
-    if (order := summary["order"]) is not None:
-        yield "Order", f"{_listed(order['commonest'])} in {order['draws']:,} of {_count(summary['feasible'], 'draw')}"
-
-
 def _goal(summary: dict[str, Any]) -> str:
     settings = summary["settings"]
     parts = [f"{'minimise' if summary['minimised'] else 'maximise'} {summary['objective']}"]
@@ -126,35 +96,13 @@ def _goal(summary: dict[str, Any]) -> str:
 
 
 def _solver(summary: dict[str, Any]) -> str:
-    settings, steps = summary["settings"], summary["iterations"]
+    settings = summary["settings"]
     name = f"the model {settings['model']}" if settings.get("model") else settings["method"]
     starts = f", best of {settings['starts']} starts" if settings.get("starts", 1) > 1 else ""
-    return f"{name}{starts}; {steps['mean']:.1f} steps on average, at most {steps['max']}; {summary['seconds']:.2f} s"
+    return f"{name}{starts}; {text.steps(summary)}; {summary['seconds']:.2f} s"
 
 
-def _outcome(summary: dict[str, Any]) -> str:
-    draws, words = _count(summary["draws"], "draw"), dict(_STATUS_WORDS)
-    parts = [f"{summary['converged']:,} of {draws} converged"]
-    if (method := summary["settings"].get("method")) in CLOSED_FORMS or summary["settings"].get("model"):
-        source = method if method in CLOSED_FORMS else "the model"  # Neither is meant to converge.
-        parts = [f"{source} gave a feasible point for {summary['feasible']:,} of {draws}"]
-        del words["max_iterations"], words["stalled"]
-    parts += [f"{summary['status'][name]:,} {word}" for name, word in words.items() if summary["status"][name]]
-    return "; ".join(parts)
-
-
-def _value(summary: dict[str, Any]) -> str:
-    value = summary["value"]
-    text = f"{value['mean']:.6g} {summary['unit']}".rstrip()
-    if summary["draws"] == 1:
-        return text
-    among = f" over the {summary['feasible']:,} feasible" if summary["feasible"] < summary["draws"] else ""
-    return f"mean {text}{among}; median {value['median']:.6g}; 10% to 90%: {value['p10']:.5g} to {value['p90']:.5g}"
-
-
-def _per_user(means: dict[str, list[float]]) -> str:
-    shown = {name: column for name, column in _COLUMNS.items() if name in means}
-    columns = [[title, *(format(mean, form) for mean in means[name])] for name, (title, form) in shown.items()]
-    rows = list(zip(["user", *map(str, range(len(means["rate"])))], *columns, strict=True))
-    more = len(rows) - 1 - _MOST_USERS
-    return table(rows[: _MOST_USERS + 1]) + (f"\nand {more:,} more, which --json lists" if more > 0 else "")
+def _source(settings: dict[str, Any]) -> str | None:
+    if settings.get("method") in CLOSED_FORMS:
+        return settings["method"]
+    return "the model" if settings.get("model") else None

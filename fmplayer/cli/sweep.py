@@ -20,10 +20,11 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from .._text import table
 from ..scenarios.shipped import find_config, shipped_configs
 from ..studies.config import Study, as_written, read_study
 from ..systems.units import parse_count
-from .console import progress, table
+from .console import progress
 
 if TYPE_CHECKING:
     from ..studies.run import Report

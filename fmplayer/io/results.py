@@ -15,28 +15,20 @@ from .stored import ARRAY_SUFFIXES, FORMAT_VERSION, RESULT, check_suffix, check_
 from .tables import write_csv
 
 if TYPE_CHECKING:
-    from torch import Tensor
-
     from ..result import Result
 
 RESULT_SUFFIXES = (*ARRAY_SUFFIXES, ".csv")
 _REQUIRED = ("value", "status", "feasible", "iterations", "history")
 
 
-def save_result(
-    path: str | os.PathLike[str],
-    result: "Result",
-    settings: Mapping[str, Any] | None = None,
-    *,
-    powers: "Tensor | None" = None,
-) -> None:
+def save_result(path: str | os.PathLike[str], result: "Result", settings: Mapping[str, Any] | None = None) -> None:
     """Write a result atomically as .npz, .mat or .h5, or as a .csv with one row for each user of each draw.
 
-    `settings` is stored as JSON. Arrays and tensors in it become lists. `powers` are the users' watts for a .csv,
-    from `metrics.power`. Without them that column is empty unless the precoders alone tell it.
+    `settings` is stored as JSON. Arrays and tensors in it become lists.
     """
     suffix = check_suffix(path, RESULT_SUFFIXES)
-    arrays = {field.name: getattr(result, field.name) for field in fields(result) if field.name != "variables"}
+    names = [field.name for field in fields(result) if field.name not in ("variables", "stored_powers")]
+    arrays = {name: getattr(result, name) for name in (*names, "powers")}
     arrays |= {f"variables_{at}": tensor for at, tensor in enumerate(result.variables or ())}
     arrays = {name: tensor.numpy(force=True) for name, tensor in arrays.items() if tensor is not None}
     text = to_json(settings or {})
@@ -44,11 +36,7 @@ def save_result(
         if "rates" not in arrays or "precoders" not in arrays:
             raise ValueError(f"Cannot write {path}: a CSV has a row for each user, and this result has no users.")
         header = ["draw", "user", "rate", "power", "value", "status", "feasible", "iterations"]
-        write_csv(
-            path,
-            [*header, "format_version", "settings", *_per_user(arrays)],
-            _rows(arrays, _powers(arrays, powers), text),
-        )
+        write_csv(path, [*header, "format_version", "settings", *_per_user(arrays)], _rows(arrays, text))
     else:
         # MATLAB has no arrays of fewer than two axes, so the true shapes are kept beside them.
         shapes = to_json({name: array.shape for name, array in arrays.items()})
@@ -75,6 +63,7 @@ def load_result(path: str | os.PathLike[str]) -> tuple["Result", dict[str, Any]]
             array = contents.variables[name].read(name).reshape(shape)
             found[name] = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
         found["feasible"] = found["feasible"].bool()
+        found["stored_powers"] = found.get("powers")
         found["variables"] = tuple(found[name] for name in shapes if name.startswith("variables_")) or None
         result = Result(**{field.name: found[field.name] for field in fields(Result) if field.name in found})
         return result, json.loads(contents.text("settings") or "{}")
@@ -97,27 +86,19 @@ def _plain(value: Any) -> Any:
     return value if isinstance(value, str | int | None) else str(value)
 
 
-def _powers(arrays: dict[str, NDArray[Any]], given: "Tensor | None") -> NDArray[Any]:
-    if given is not None:
-        return given.numpy(force=True)
-    precoders, rates = arrays["precoders"], arrays["rates"]
-    if precoders.ndim > rates.ndim + 2 or "common_precoder" in arrays or not np.iscomplexobj(precoders):
-        return np.full(rates.shape, "")
-    return (np.abs(precoders) ** 2).sum(axis=(-2, -1))
-
-
 def _per_user(arrays: dict[str, NDArray[Any]]) -> dict[str, NDArray[Any]]:
     """The columns that only some access schemes have."""
     columns = {"common_share": arrays["common_shares"]} if "common_shares" in arrays else {}
     return columns | ({"place_in_order": arrays["order"].argsort(-1)} if "order" in arrays else {})
 
 
-def _rows(arrays: dict[str, NDArray[Any]], powers: NDArray[Any], settings: str) -> Iterator[list[object]]:
+def _rows(arrays: dict[str, NDArray[Any]], settings: str) -> Iterator[list[object]]:
     from ..result import Status
 
     users = arrays["rates"].shape[-1]
     rates = arrays["rates"].reshape(-1, users)
-    powers, more = powers.reshape(-1, users), [column.reshape(-1, users) for column in _per_user(arrays).values()]
+    powers = arrays.get("powers", np.full(rates.shape, "")).reshape(-1, users)
+    more = [column.reshape(-1, users) for column in _per_user(arrays).values()]
     per_draw = zip(*(arrays[name].reshape(-1).tolist() for name in _REQUIRED[:4]), strict=True)
     for draw, (value, status, feasible, iterations) in enumerate(per_draw):
         for user in range(users):

@@ -59,7 +59,7 @@ def run_job(job: Job) -> Outcome:
     with located(f"{job.label}, draws {job.draws[0]} to {job.draws[-1]}"):
         problem = build_problem(job)
         result = solve_job(job, problem)
-    assert result.rates is not None
+    assert result.rates is not None and result.powers is not None
     last = result.history.shape[-1] - 1
     tensors = {
         "status": result.status,
@@ -68,7 +68,7 @@ def run_job(job: Job) -> Outcome:
         "value": result.value,
         "sum_rate": result.rates.sum(-1),
         "worst_rate": result.rates.amin(-1),
-        "transmit_power": metrics.power(problem.true or problem.known, result).sum(-1),
+        "transmit_power": result.powers.sum(-1),
         "history": result.history[:, torch.tensor(kept_steps(last)).clamp(max=last)],
     }
     return {name: tensor.numpy(force=True) for name, tensor in tensors.items()}

@@ -30,7 +30,8 @@ PRESENT = [field.name for field in fields(Result) if getattr(RESULT, field.name)
 
 def assert_same(found, expected):
     for field in fields(Result):
-        torch.testing.assert_close(getattr(found, field.name), getattr(expected, field.name), rtol=0, atol=0)
+        name = field.name.removeprefix("stored_")
+        torch.testing.assert_close(getattr(found, name), getattr(expected, name), rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".mat", ".h5"])
@@ -41,8 +42,9 @@ def assert_same(found, expected):
         Result(**{name: getattr(RESULT, name)[0] for name in PRESENT}),
         replace(RESULT, precoders=RESULT.precoders.to(torch.complex64).conj().requires_grad_()),
         replace(RESULT, precoders=None, rates=None, variables=tuple(torch.ones(2) * at for at in range(11))),
+        replace(RESULT, stored_powers=RESULT.rates + 7),
     ],
-    ids=["batch", "one draw", "single precision", "general problem"],
+    ids=["batch", "one draw", "single precision", "general problem", "powers that the precoders do not tell"],
 )
 def test_a_result_comes_back_exactly(tmp_path, suffix, result):
     save_result(tmp_path / f"r{suffix}", result, SETTINGS | {"weights": torch.tensor([1.0, 2.0])})
@@ -55,6 +57,7 @@ def test_a_result_comes_back_exactly(tmp_path, suffix, result):
 def test_stored_version_1_files_still_load(suffix):
     loaded, settings = load_result(Path(__file__).parent / "data" / f"result-v1{suffix}")
     assert_same(loaded, RESULT)
+    assert loaded.powers[0].tolist() == [5 * (0 + 1 + 4), 5 * (9 + 16 + 25)]
     assert settings == SETTINGS
 
 

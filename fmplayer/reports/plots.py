@@ -1,56 +1,67 @@
 """A picture of one run: how it converged, and what each user got."""
 
+import io
 import os
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 from numpy.typing import NDArray
+from torch import Tensor
 
 from ..io.atomic import atomic_path
 from ..io.stored import check_suffix
+from ..result import Result
+from . import PLOT_SUFFIXES
 
-if TYPE_CHECKING:
-    from torch import Tensor
-
-    from ..result import Result
-
-PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 _COLOUR = "#0072b2"
 _MOST_BOXES = 24
 _MOST_LINEAR_STEPS = 40
 _LEAST_GAP = 1e-8
 
 
+class Plot(Figure):
+    """A bare figure needs no display and leaves pyplot's state alone, but has to tell a notebook how to show it."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := io.BytesIO(), format="png", dpi=90)
+        return image.getvalue()
+
+
 def plot_result(
-    path: str | os.PathLike[str], result: "Result", powers: "Tensor", objective: str, unit: str, *, layers: bool = False
-) -> None:
-    """Draw the objective against the step, and each user's rate and power, over the feasible draws.
+    result: Result, path: str | os.PathLike[str] | None, objective: str, unit: str, *, layers: bool = False
+) -> Figure:
+    """Draw the objective against the step, and any users' rates and powers, over the feasible draws.
 
-    `powers` are watts ``(..., K)``. `layers` says that the steps are those of a model, which is not meant to converge.
+    `layers` says that the steps are those of a model, which is not meant to converge.
     """
-    # A bare Figure needs no display, and leaves the state of pyplot alone.
-    from matplotlib.figure import Figure
-
-    assert result.rates is not None
-    check_suffix(path, PLOT_SUFFIXES)
+    if path is not None:
+        check_suffix(path, PLOT_SUFFIXES)
     feasible = result.feasible.numpy(force=True).reshape(-1)
-    shown = feasible if feasible.any() else ~feasible
-    history, rates, powers = (
-        tensor.numpy(force=True).reshape(len(feasible), -1)[shown] for tensor in (result.history, result.rates, powers)
-    )
-    figure = Figure(figsize=(10, 7), dpi=150, layout="constrained")
-    (value_axes, gap_axes), (rate_axes, power_axes) = figure.subplots(2, 2)
-    _over_steps(value_axes, history, "Objective", f"{objective} ({unit})" if unit else objective)
+    if not feasible.size:
+        raise ValueError("The result has no draws.")
+
+    def rows(tensor: Tensor) -> NDArray[Any]:
+        return tensor.numpy(force=True).reshape(len(feasible), -1)[feasible if feasible.any() else ~feasible]
+
+    panels = [(result.rates, "Rates", "rate (bit/use)"), (result.powers, "Powers", "transmit power (W)")]
+    per_user = [(rows(tensor), title, label) for tensor, title, label in panels if tensor is not None]
+    history, height = rows(result.history), 1 + bool(per_user)
+    figure = Plot(figsize=(10, 3.5 * height), dpi=150, layout="constrained")
+    _over_steps(figure.add_subplot(height, 2, 1), history, "Objective", f"{objective} ({unit})" if unit else objective)
+    gap_axes = figure.add_subplot(height, 2, 2)
     _over_steps(gap_axes, _gaps(history), "Convergence", "relative gap to the draw's last value")
     gap_axes.set(yscale="log", ylim=(_LEAST_GAP, None))
-    _per_user(rate_axes, rates, "Rates", "rate (bit/use)")
-    _per_user(power_axes, powers, "Powers", "transmit power (W)")
+    for place, panel in enumerate(per_user, 3):
+        _per_user(figure.add_subplot(height, 2, place), *panel)
     left_out = f"; {(~feasible).sum():,} infeasible {'and left out' if feasible.any() else 'draws are shown'}"
     outcome = f"{int(result.converged.sum()):,} of {len(feasible):,} draws converged"
     outcome = f"A model's layers on {len(feasible):,} draws" if layers else outcome
     figure.suptitle(outcome if feasible.all() else outcome + left_out)
-    with atomic_path(path) as temporary:
-        figure.savefig(temporary)
+    if path is not None:
+        with atomic_path(path) as temporary:
+            figure.savefig(temporary)
+    return figure
 
 
 def _gaps(history: NDArray[Any]) -> NDArray[Any]:
