@@ -203,9 +203,19 @@ def loads(system, result, draw):
     return np.concatenate(parts)
 
 
+def powers(system, result, draw):
+    """Each user's own watts, with an equal part of its cell's common message and of what an active surface radiates."""
+    cells, sent = messages(system, result, draw)
+    watts = {key: np.trace(covariance.sum(0)).real for key, covariance in sent.items()}
+    is_active = system.ris is not None and isinstance(system.ris.coefficients, fmp.Active)
+    surface = radiated(system, result, draw)[0] / system.users if is_active else 0
+    return [watts["own", k] + watts.get(("common", j), 0) / cells.count(j) + surface for k, j in enumerate(cells)]
+
+
 def assert_truthful(system, result):
     for draw in range(len(result.value)):
         assert loads(system, result, draw).max() <= 1 + 1e-12
+        np.testing.assert_allclose(result.powers[draw], powers(system, result, draw), rtol=1e-9, atol=1e-12)
         if system.is_worst_case:
             assert (result.rates[draw].numpy() <= rates(system, result, draw) + 1e-9).all()
         else:

@@ -85,6 +85,7 @@ def _result(
     iterate, variables, surface = outcome.iterate, outcome.iterate.variables, links.surface
     precoders, common = lift_precoders(system, links, draws, variables.precoders)
     common_rates = iterate.message_rates[:, list(links.topology.shared)] if common is not None else None
+    plain = precoders.ndim == 4 and common is None and not (links.topology.real or links.is_amplified)
     return Result(
         value=-iterate.value if minimised else iterate.value,
         status=outcome.status,
@@ -98,4 +99,5 @@ def _result(
         common_precoder=common,
         common_shares=None if variables.split is None or common_rates is None else variables.split * common_rates,
         order=links.order if variables.order is None else variables.order,
+        stored_powers=None if plain else links.at(variables.tuning).watts(variables.precoders),
     )
