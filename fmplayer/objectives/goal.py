@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._names import check_name
+from .._text import brief
 from ..systems.arguments import (
     FINITE,
     FRACTION,
@@ -61,7 +62,7 @@ class Constraint:
         vars(self).update(metric=metric, limit=checked)
 
     def __repr__(self) -> str:
-        return f"{self.metric} {'>=' if self._side == 'at_least' else '<='} {self.limit}"
+        return f"{self.metric} {'>=' if self._side == 'at_least' else '<='} {brief(self.limit)}"
 
     @property
     def _side(self) -> str:
@@ -137,7 +138,7 @@ class Goal:
 
     def __repr__(self) -> str:
         given = {"weights": self.weights, "min_rate": self.min_rate, "constraints": list(self.constraints) or None}
-        settings = "".join(f", {name}={value}" for name, value in given.items() if value is not None)
+        settings = "".join(f", {name}={brief(value)}" for name, value in given.items() if value is not None)
         return f"Goal({self.name!r}{settings})"
 
     def _settings(self) -> tuple[dict[str, Checked | None], dict[str, Checked | None]]:
