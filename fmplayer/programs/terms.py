@@ -142,7 +142,7 @@ class Bounded(Term):
         name: str | None = None,
     ) -> None:
         super().__init__(as_expression(expression))
-        self.title = name or f"Bounded({self.args[0].name()})"
+        self.title = name or f"Bounded({describe(self.args[0])})"
         self.sides: dict[str, Expression] = {}
         for side, rule in (("lower", lower), ("upper", upper)):
             if rule is None:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._text import brief
 from ..constants import EDGE
 from .arguments import FINITE, FRACTION, NON_NEGATIVE, Array, Checked, checked_array, checked_count, checked_setting
 from .topology import Wiring
@@ -212,3 +213,6 @@ class Fixed:
 
     def __init__(self, coefficients: Array) -> None:
         object.__setattr__(self, "coefficients", checked_array("The fixed coefficients", coefficients, ["M"]))
+
+    def __repr__(self) -> str:
+        return f"Fixed({brief(self.coefficients)})"

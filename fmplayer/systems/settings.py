@@ -12,6 +12,8 @@ from dataclasses import KW_ONLY, MISSING, dataclass, field, fields
 from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
+from .._text import brief
+
 if TYPE_CHECKING:
     from .ris import RIS
 
@@ -83,8 +85,7 @@ class Part:
         check_declared(self, f"{type(self).__name__}'s ")
 
     def __repr__(self) -> str:
-        values = ((name, getattr(self, name)) for name in declarations(type(self)))
-        shown = (f"{name}={tuple(value.shape) if getattr(value, 'ndim', 0) else value}" for name, value in values)
+        shown = (f"{name}={brief(getattr(self, name))}" for name in declarations(type(self)))
         return f"{type(self).__name__}({', '.join(shown)})"
 
 

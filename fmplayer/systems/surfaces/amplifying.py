@@ -5,6 +5,7 @@ With Q the transmitted covariance, ``arriving = diag(to_ris Q to_ris^H)`` is the
 
 from torch import Tensor
 
+from ..._text import brief
 from ..arguments import NON_NEGATIVE, POSITIVE, Setting, checked_setting
 from ..coefficients import CoefficientSet, Supply
 from ..units import in_watts
@@ -44,4 +45,4 @@ class Active(_AnyGain):
         self.supply = Supply(self.power, self.noise, passive=False)
 
     def __repr__(self) -> str:
-        return f"Active(power={self.power}, noise={self.noise})"
+        return f"Active(power={brief(self.power)}, noise={brief(self.noise)})"

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._linalg import safe_sqrt, squared
+from ..._text import listed
 from ..coefficients import CoefficientSet, Sphere
 from ..topology import Wiring
 
@@ -36,7 +37,7 @@ class Star(CoefficientSet):
         self.sides, self._by_receiver = max(*self.side, 1) + 1, True
 
     def __repr__(self) -> str:
-        return f"Star({list(self.side)})"
+        return f"Star([{listed(self.side)}])"
 
     def fitted(self, elements: int, wiring: Wiring) -> Self:
         if len(self.side) != len(wiring.receivers):
