@@ -1,5 +1,6 @@
 """The README and the manual: their snippets run, their links lead somewhere, and they list every public name."""
 
+import json
 import re
 from pathlib import Path
 
@@ -33,3 +34,14 @@ def test_links_lead_somewhere(page):
 def test_every_public_name_is_listed():
     listed = set(re.findall(r"`(\w+)", (ROOT / "docs/api.md").read_text("utf-8")))
     assert listed >= {*fmp.__all__, *fmp.metrics.__all__, *fmp.channels.__all__, *fmp.io.__all__}
+
+
+def test_the_notebook_runs_and_its_layer_learns(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for cell in json.loads((ROOT / "examples/tour.ipynb").read_text("utf-8"))["cells"]:
+        if cell["cell_type"] == "code":
+            assert not cell["outputs"]
+            exec("".join(cell["source"]), names)
+    plain, trained, converged = names["rates"].values()
+    assert converged - trained < 0.7 * (converged - plain)
