@@ -32,7 +32,7 @@ def choose_executor(*, workers: int | None = None, scheduler: str | None = None)
     try:
         import distributed
     except ImportError:
-        raise ValueError("Workers need Dask: pip install 'fmplayer[dask]'.") from None
+        raise ValueError("Workers need Dask: pip install 'dask[distributed]'.") from None
 
     def on_dask(jobs: Iterator[Job]) -> Finished:
         with ExitStack() as stack:

@@ -82,5 +82,5 @@ def test_bad_requests_for_workers_are_named(sweep, monkeypatch):
     sweep.write()
     assert "at least 1" in sweep.fails("--workers", "0")
     monkeypatch.setitem(sys.modules, "distributed", None)
-    assert "fmplayer[dask]" in sweep.fails("--workers", "2")
+    assert "dask[distributed]" in sweep.fails("--workers", "2")
     assert not sweep.out.exists()
