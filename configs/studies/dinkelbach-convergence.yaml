@@ -6,6 +6,7 @@ users: 5
 receive_antennas: 2
 transmit_antennas: 2
 draws: 64
+chunk: 500  # A job lasts as long as its slowest draw, so with --draws 500 one job is quickest.
 
 power: 10W
 static_power: 5W

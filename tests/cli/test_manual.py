@@ -5,7 +5,7 @@ from pathlib import Path
 
 import scipy.io
 from channel_files import gaussian
-from command_line import run
+from command_line import run, summary
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -21,6 +21,11 @@ def test_the_commands(tmp_path, monkeypatch):
         outcome = run(line.removeprefix("fmplayer") + " --max-iterations 2 --engine native" * (" solve" in line))
         assert (outcome.status, outcome.err) == (0, ""), line
     assert {path.name for path in tmp_path.glob("result.*")} == {"result.npz", "result.png", "result.mat"}
+
+
+def test_the_dinkelbach_example_converges():
+    (line,) = [line for line in "".join(blocks("command-line.md", "sh")).splitlines() if "dinkelbach" in line]
+    assert summary(line.removeprefix("fmplayer"))["converged"] == 10
 
 
 def test_the_python_snippets(tmp_path, monkeypatch):
