@@ -9,7 +9,7 @@ import pytest
 import fmplayer as fmp
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize(
@@ -29,6 +29,11 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_readmes_commands_have_the_prompt_that_check_wheel_looks_for():
+    readme = (ROOT / "README.md").read_text("utf-8")
+    assert not re.findall(r"^\s*fmplayer(?:-train| solve| sweep| channels| inspect)", readme, re.MULTILINE)
 
 
 def test_every_public_name_is_listed():
