@@ -57,6 +57,16 @@ def take(tree: Tree, index: Tensor | slice) -> Tree:
     return map_tensors(lambda tensor: tensor[index], tree)
 
 
+def repeated(tree: Tree, times: int) -> Tree:
+    """Each draw so many times in a row."""
+    return tree if times == 1 else map_tensors(lambda tensor: tensor.repeat_interleave(times, dim=0), tree)
+
+
+def expanded(tree: Tree, draws: int) -> Tree:
+    """A single draw as so many, which share its memory."""
+    return tree if draws == 1 else map_tensors(lambda tensor: tensor.expand(draws, *tensor.shape[1:]), tree)
+
+
 def put(tree: Tree, index: Tensor, part: Tree) -> Tree:
     """A copy with `part` at the integer positions `index`."""
     return map_tensors(lambda whole, new: whole.index_copy(0, index, new), tree, part)

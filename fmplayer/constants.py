@@ -82,6 +82,8 @@ PREDICTED = 0.9
 """The share of the predicted gain that a step must deliver. Overshooting steps make momentum ring."""
 LEAST_RELAXATION = 1e-4
 """Below this a draw takes the true bounds, whose step cannot fail to ascend."""
+CAUTIOUS, BOLD, MOST_CAUTION = 100.0, 0.5, 1e12
+"""Factors on the proximal term after the true bounds went unsolved and after an accepted step, and the most in all."""
 LEAST_BACKOFF, MOST_BACKOFF = 1e-8, 0.05
 """Surrogates aim inside each constraint, so that rounding cannot leave a result outside."""
 KEPT_SHARE = 1e-6

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..constants import BITS_PER_NAT, MSE_SOFTNESS
-from .lanes import Lanes, any_lane, maximum, spread, sqrt
+from .lanes import Lanes, Mask, any_lane, conj, maximum, spread, sqrt, where
 from .links import Links, Sizes, Topology
 from .matrices import (
     add_outer,
@@ -24,6 +24,7 @@ from .matrices import (
 )
 from .memory import allocating, complexes, copy, fill, kernel
 from .reception import DISPERSION, MSE, PRINTED_MSE, RATE, SINR, Reception
+from .starts import orthonormalise
 
 INTERFERENCE, OWN = range(2)
 
@@ -41,6 +42,8 @@ class Bounds(NamedTuple):
     tall: Lanes
     square: Lanes
     pulled: Lanes
+    columns: Lanes
+    triangle: Lanes
 
 
 @allocating
@@ -51,12 +54,14 @@ def new_bounds(topology: Topology, sizes: Sizes, quantities: int) -> Bounds:
         complexes((links, slots, len(topology.cells), receive, streams)),
         complexes((links, slots, 2, streams + receive, receive)),
         complexes((links, slots, receive, receive)),
-        complexes((streams + receive, streams)),
+        complexes((receive, streams)),
         complexes((receive, streams)),
         complexes((receive, streams)),
         complexes((receive, streams)),
         complexes((streams, streams)),
         complexes((sizes.size, streams)),
+        complexes((receive, streams + receive)),
+        complexes((receive, receive)),
     )
 
 
@@ -68,17 +73,15 @@ def bound(
     (samples, decodings), (antennas, streams) = reception.dispersion.shape, out.receiver.shape
     rank, weight = streams, topology.scale / samples
     for quantity in quantities:
-        if quantity == RATE and any_lane(inner(links.penalty, links.penalty) * (1.0 - relaxation) > 0.0):
-            rank = streams + antennas
-        elif quantity in (SINR, DISPERSION):
-            rank = max(rank, antennas)
+        stiff = quantity == RATE and any_lane(inner(links.penalty, links.penalty) * (1.0 - relaxation) > 0.0)
+        rank = antennas if stiff or quantity in (SINR, DISPERSION) else rank
     for link in range(len(out.slope)):
         quantity, decoding = quantities[link // decodings], link % decodings
         own, penalty = topology.messages[decoding], links.penalty[topology.coders[decoding]]
         for slot in range(len(links.channels)):
             at, slope, harm = slot * decodings + decoding, out.slope[link, slot], out.harm[link, slot]
             steepness = penalty * safe_inverse(sqrt(reception.dispersion[slot % samples, decoding]))
-            _bound(quantity, topology, reception, at, own, steepness, relaxation, rank, link, slot, out)
+            _bound(quantity, topology, reception, at, own, steepness, relaxation, link, slot, out)
             if weight != 1:
                 scale(slope[own], spread(weight))
                 scale(harm, spread(weight))
@@ -124,7 +127,6 @@ def _bound(
     message: int,
     steepness: Lanes,
     relaxation: Lanes,
-    rank: int,
     link: int,
     slot: int,
     out: Bounds,
@@ -151,9 +153,11 @@ def _bound(
         scale(other, spread(math.sqrt(BITS_PER_NAT)))
         adjoint_product(out.square, reception.gain_root[at], reception.gain_root[at])
         _soften(own, other, out.square, relaxation, 1.0 - relaxation)
-        if rank == factors.shape[1]:
-            share = sqrt(BITS_PER_NAT * steepness * maximum(1.0 - relaxation, 0.0))
+        share = sqrt(BITS_PER_NAT * steepness * maximum(1.0 - relaxation, 0.0))
+        if any_lane(share > 0.0):
             _dispersion_factor(reception, at, relaxation, share, streams, factors, out)
+            for part in range(len(factors)):
+                _fold(factors[part], share > 0.0, out)
     elif quantity == MSE:
         add_outer(harm, -one, receiver, receiver)
         adjoint(other, receiver)
@@ -172,6 +176,16 @@ def _bound(
         scale(own_slope, spread(-2.0))
         add_outer(harm, spread(2.0), weighted, receiver)
         _dispersion_factor(reception, at, relaxation, spread(math.sqrt(2)), 0, factors, out)
+
+
+@kernel
+def _fold(factor: Lanes, mask: Mask, work: Bounds) -> None:
+    """Put the R of factor = Q R in its first Nr rows. It has the same curvature, and solves pay for each row."""
+    adjoint(work.columns, factor)
+    orthonormalise(work.columns, work.triangle)
+    for row in range(len(work.triangle)):
+        for column in range(len(work.triangle)):
+            factor[row, column] = where(mask, conj(work.triangle[column, row]), factor[row, column])
 
 
 @kernel

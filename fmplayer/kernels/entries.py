@@ -111,7 +111,8 @@ def ascend(
     """Improve `iterates` in place. `outcome` ``(2, B)`` gets the statuses and the step counts.
 
     Unless `dense`, the surrogate takes the form of `low_rank`.
-    A lane whose draw has finished takes the next one at once, so no draw waits for a slower one.
+    Each task has equally many consecutive rows. A lane whose draw has finished takes the next one at once, so no draw
+    waits for a slower one.
     """
     task, state = new_task(topology, layout, sizes), new_state(topology, form, sizes)
     subproblem = new_subproblem(topology, layout, form, sizes, task.links.weights, rule.first_turn < np.inf, dense)
@@ -127,7 +128,7 @@ def ascend(
         if not any_lane(active) or counter[0] >= STOP:
             return
         if any_lane(fresh):
-            load_task(task, links, table, moving)
+            load_task(task, links, table, moving // (len(outcome[0]) // len(links[0])))
             load_iterate(state.iterate, iterates, moving)
             restart(state, fresh, rule.plain)
         advance(topology, layout, form, rule, task, state, active, subproblem)
@@ -143,11 +144,11 @@ def ascend(
 
 
 def start(counter: np.ndarray, topology: Topology, sizes: Sizes, given: Fields, shares: Rows, found: Rows) -> None:
-    """Zero-forcing precoders from the links and the streams' shares."""
+    """Zero-forcing precoders from the links and the streams' shares, of which each link has equally many rows."""
     links, work, draws = new_links(topology, sizes), new_modes(topology, sizes), np.empty(WIDTH, np.int64)
     precoders = complexes((topology.users, sizes.size, sizes.streams))
     while next_group(counter, len(found), draws):
-        load_links(links, given, draws)
+        load_links(links, given, draws // (len(found) // len(given[0])))
         load(work.shares, shares, draws)
         find_modes(topology, links, work)
         zero_forcing(topology, links, work, precoders)

@@ -21,6 +21,7 @@ from torch import Tensor
 from .builder import POLL, compiler_lock
 from .cache import KernelCache, find, writable_folder
 from .lanes import WIDTH
+from .linking import EntryCompiler
 from .memory import STOP, Rows
 
 THREAD_WORK, BRIEF_WORK = 10**5, 10**7
@@ -71,7 +72,7 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 @cache
 def _dispatcher(entry: Callable[..., None]) -> Any:
-    dispatcher: Any = njit(nogil=True, error_model="numpy")(entry)
+    dispatcher: Any = njit(nogil=True, error_model="numpy", pipeline_class=EntryCompiler)(entry)
     dispatcher._cache = KernelCache(entry)
     return dispatcher
 

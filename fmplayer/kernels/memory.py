@@ -10,6 +10,7 @@ from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
 from .lanes import COMPLEX, REAL, WIDTH, Lanes, Mask, entry_of, keep_loops_rolled, where
+from .linking import KernelCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Rows = np.ndarray
@@ -18,7 +19,12 @@ Rows = np.ndarray
 STOP = 2**62
 """A counter of draws at or above this tells every thread to give up."""
 _LANE_BYTES = 8 * WIDTH
-_INTERNAL = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INTERNAL = {
+    "error_model": "numpy",
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": KernelCompiler,
+}
 
 
 def kernel(function: Function) -> Function:

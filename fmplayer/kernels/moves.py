@@ -6,7 +6,7 @@ import numpy as np
 
 from ..constants import WIDEST_TURN
 from .bounds import Bounds, around
-from .dual import Surrogate
+from .dual import Form, Surrogate
 from .lanes import Lanes, maximum, spread, sqrt
 from .links import Sizes, Topology
 from .matrices import (
@@ -21,17 +21,22 @@ from .matrices import (
     product,
     set_identity,
 )
-from .memory import allocating, complexes, copy, fill, kernel
+from .memory import allocating, complexes, copy, fill, kernel, reals
 from .quadratics import set_quadratics
 from .task import Task
 
 
 class Turn(NamedTuple):
-    """The turned `channels` and the `torque` of each slot and decoding, and room to work."""
+    """The turned `channels` and the `torque` of each slot and decoding, and room to work.
+
+    The torque comes in a part for each user if the form has free variables for a move, and else in one.
+    """
 
     channels: Lanes
     places: np.ndarray
     torque: Lanes
+    prices: Lanes
+    effects: Lanes
     rotation: Lanes
     square: Lanes
     half: Lanes
@@ -41,13 +46,15 @@ class Turn(NamedTuple):
 
 
 @allocating
-def new_turn(topology: Topology, sizes: Sizes, turns: bool) -> Turn:
+def new_turn(topology: Topology, form: Form, sizes: Sizes, turns: bool) -> Turn:
     slots, decodings, receive = turns * sizes.subcarriers * sizes.samples, len(topology.messages), sizes.receive
-    square, tall = (receive, receive), (receive, sizes.streams)
+    square, tall, parts = (receive, receive), (receive, sizes.streams), max(form.free - len(topology.shared), 1)
     return Turn(
         complexes((slots, decodings, sizes.arrays, receive, sizes.size)),
         np.arange(decodings),
-        complexes((slots * decodings, receive, receive)),
+        complexes((parts, slots * decodings, receive, receive)),
+        reals((parts,)),
+        reals((parts, parts)),
         complexes(square),
         complexes(square),
         complexes(square),
@@ -63,9 +70,9 @@ def find_torques(
 ) -> Lanes:
     """Set the torques, and return the curvature that scales them."""
     (samples, decodings), messages = task.reception.dispersion.shape, len(topology.cells)
-    curvature, one = spread(0.0), spread(1.0)
+    (parts, count), curvature, one = work.torque.shape[:2], spread(0.0), spread(1.0)
     fill(work.torque, 0.0)
-    for at in range(len(work.torque)):
+    for at in range(count):
         slot, decoding = at // decodings, at % decodings
         for message in range(messages):
             channel = task.links.channels[slot, topology.receivers[decoding], topology.arrays[message]]
@@ -75,20 +82,23 @@ def find_torques(
                 around(work.slope, topology, task.links, bounds, rank, link, slot, message, work.shift)
                 add_scaled(work.priced, prices[link], work.slope)
             add_scaled(work.shift, one, task.reception.received[at, message])
-            add_outer(work.torque[at], spread(0.5), work.priced, work.shift)
+            add_outer(work.torque[min(message, parts - 1), at], spread(0.5), work.priced, work.shift)
             if message == topology.messages[decoding]:
                 curvature += abs(inner(work.priced, work.shift))
-        adjoint(work.square, work.torque[at])
-        add_scaled(work.torque[at], -one, work.square)
-    return curvature / (len(work.torque) * step.shape[2])
+        for part in range(parts):
+            adjoint(work.square, work.torque[part, at])
+            add_scaled(work.torque[part, at], -one, work.square)
+    return curvature / (count * step.shape[2])
 
 
 @kernel
 def turn(topology: Topology, task: Task, bounds: Bounds, rank: int, length: Lanes, work: Turn, out: Surrogate) -> Lanes:
     """Write the surrogate's quadratics for the turned channels, and return the first-order gain."""
     decodings, promised, rotation = len(topology.messages), spread(0.0), work.rotation
-    for at in range(len(work.torque)):
-        slot, decoding, torque = at // decodings, at % decodings, work.torque[at]
+    for part in range(1, len(work.torque)):
+        add_scaled(work.torque[0], spread(1.0), work.torque[part])
+    for at in range(work.torque.shape[1]):
+        slot, decoding, torque = at // decodings, at % decodings, work.torque[0, at]
         energy = inner(torque, torque)
         factor = length / maximum(length * sqrt(energy) / WIDEST_TURN, 1.0)
         promised += 2.0 * factor * energy

@@ -1,18 +1,17 @@
 """The choice of a surface's next tuning. See `methods.steps.quasi_newton` and `methods.steps.balance`."""
 
-import math
 from typing import NamedTuple
 
-from ..constants import CURVED, FREE_PROXIMITY, JITTER, KEPT_SHARE, LEAST_BACKOFF, MEMORY, WEAKEST
-from .assembly import share_unit
+from ..constants import CURVED, LEAST_BACKOFF, MEMORY, WEAKEST
+from .balance import move_slopes, set_effects
 from .bounds import around
-from .dual import Form, Surrogate
-from .lanes import Lanes, Mask, maximum, spread, sqrt, where
+from .dual import Form
+from .lanes import Lanes, Mask, spread, sqrt, where
 from .links import Sizes, Topology
-from .matrices import add_outer, add_scaled, cholesky, inner, product, safe_inverse, scale, set_identity, trace
+from .matrices import add_outer, add_scaled, inner, product, safe_inverse, scale, set_identity
 from .memory import allocating, complexes, copy, copy_where, fill, kernel, reals
 from .quadratics import set_quadratics
-from .subproblem import Subproblem, build_surrogate, solve_subproblem
+from .subproblem import Subproblem, build_surrogate, set_candidate, solve_subproblem
 from .surface import Elements, Surface, along, by_tuning, keep_free, project, pull, reflect
 from .table import Layout
 from .task import Task
@@ -90,7 +89,7 @@ def next_trial(
         for user in range(parts):
             course.gram[user, user] = abs(task.reception.values[layout.quantities[0], user])
         copy_where(active & ~has_moved, course.effects, course.gram)
-        _set_effects(surrogate, course.effects)
+        set_effects(surrogate, course.effects)
     fill(course.warm, 0.0)
     usable = solve_subproblem(form, rank, backoff, course.warm, accuracy, active, work)[0]
     for part in range(parts):
@@ -100,12 +99,13 @@ def next_trial(
     _newton_steps(course, trust)
     copy_where(active, course.prices, course.part_prices)
     if parts > 1:
-        _find_effects(course, active)
-        _set_effects(surrogate, course.effects)
+        move_slopes(course.gram, one, course.parts, course.steps, course.part_prices)
+        copy_where(active, course.effects, course.gram)
+        set_effects(surrogate, course.effects)
         usable, gain, _ = solve_subproblem(form, rank, backoff, course.warm, accuracy, usable, work)
         copy_where(active, course.prices, prices[:parts])
         fill(course.gram, 0.0)
-        _set_effects(surrogate, course.gram)
+        set_effects(surrogate, course.gram)
     _combine(course.parts, course)
     copy_where(active, course.slope, course.vector)
 
@@ -120,26 +120,8 @@ def next_trial(
     reflect(elements, surface, usable, task.links.channels)
     _follow_channels(topology, task, bound_rank, work)
     solve_subproblem(form, rank, backoff, course.warm, accuracy, usable, work)
-    copy(work.candidate.precoders, surrogate.point)
-    add_scaled(work.candidate.precoders, one, work.step)
-    for user in range(len(work.candidate.split)):
-        share = task.reception.shares[user]
-        work.candidate.split[user] = maximum(
-            share + share_unit(topology, task, user) * work.free[user], KEPT_SHARE * abs(share)
-        )
+    set_candidate(topology, task, work)
     return usable, gain
-
-
-@kernel
-def _set_effects(surrogate: Surrogate, effects: Lanes) -> None:
-    rows, parts = len(surrogate.row_mix), len(effects)
-    for index in range(-1, rows + len(surrogate.atom_mix)):
-        mix = surrogate.base
-        if index >= 0:
-            mix = surrogate.row_mix[index] if index < rows else surrogate.atom_mix[index - rows]
-        fill(mix[len(mix) - parts :], 0.0)
-        for user in range(parts):
-            add_scaled(mix[len(mix) - parts :], mix[user], effects[user])
 
 
 @kernel
@@ -149,8 +131,7 @@ def _find_parts(
     """Set the gradient by the coefficients, and its parts along the set."""
     (samples, decodings), messages, turn = task.reception.dispersion.shape, len(topology.cells), work.turn
     slots, moved, one = len(task.links.channels), work.candidate.precoders, spread(1.0)
-    copy(moved, work.surrogate.point)
-    add_scaled(moved, one, work.step)
+    set_candidate(topology, task, work)
     fill(course.channel_slopes, 0.0)
     for at in range(slots * decodings):
         slot, decoding = at // decodings, at % decodings
@@ -217,21 +198,6 @@ def _newton_steps(course: Course, trust: Lanes) -> None:
         for place in range(MEMORY - 1, -1, -1):
             add_scaled(step, weights[place] - inverses[place] * inner(falls[place], step), moves[place])
         scale(step, trust)
-
-
-@kernel
-def _find_effects(course: Course, mask: Mask) -> None:
-    gram = course.gram
-    for row in range(len(gram)):
-        for column in range(row + 1):
-            gram[row, column] = inner(course.parts[row], course.steps[column])
-    ridge = JITTER * trace(gram) + 1e-100
-    for row in range(len(gram)):
-        gram[row, row] += ridge
-    cholesky(gram)
-    for row in range(len(gram)):
-        scale(gram[row], 2 * math.sqrt(FREE_PROXIMITY) * safe_inverse(course.part_prices[row]))
-    copy_where(mask, course.effects, gram)
 
 
 @kernel

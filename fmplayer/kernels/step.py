@@ -3,11 +3,13 @@
 from typing import NamedTuple
 
 from ..constants import (
+    BOLD,
+    CAUTIOUS,
     DAMPING,
-    KEPT_SHARE,
     LEAST_BACKOFF,
     LEAST_RELAXATION,
     MOST_BACKOFF,
+    MOST_CAUTION,
     PREDICTED,
     RESOLUTION,
     SOFTEN,
@@ -16,18 +18,16 @@ from ..constants import (
     TIGHTEN,
 )
 from ..result import Status
-from .assembly import share_unit
 from .dual import Form
-from .lanes import Lanes, Mask, any_lane, maximum, minimum, spread, where
+from .lanes import Lanes, Mask, any_lane, maximum, minimum, where
 from .links import Sizes, Topology, project
-from .matrices import add_scaled
-from .memory import allocating, copy, copy_where, flat, inlined, kernel, reals
-from .subproblem import Subproblem, build_surrogate, move, solve_subproblem
+from .memory import allocating, copy_where, flat, inlined, kernel, reals
+from .subproblem import Subproblem, build_surrogate, move, set_candidate, solve_subproblem
 from .table import Layout, size_of
 from .task import IN_DOMAIN, MARGIN, VALUE, Iterate, Task, choose_iterate, evaluate, make_iterate, new_iterate
 
 CONVERGED, RUNNING, STALLED, INFEASIBLE, FAILED = map(float, list(Status)[:5])
-STEPS, ACCEPTED_STEPS, RELAXATION, BACKOFF, TURN_STEP_SIZE, STATUS = range(6)
+STEPS, ACCEPTED_STEPS, RELAXATION, BACKOFF, CAUTION, TURN_STEP_SIZE, STATUS = range(7)
 
 
 class Rule(NamedTuple):
@@ -38,6 +38,7 @@ class Rule(NamedTuple):
     tolerance: float
     target: float
     first_turn: float
+    first_balance: float
     max_iterations: int
 
 
@@ -68,6 +69,7 @@ def restart(state: State, fresh: Mask, plain: bool) -> None:
     controls[ACCEPTED_STEPS] = where(fresh, 0.0, controls[ACCEPTED_STEPS])
     controls[RELAXATION] = where(fresh, 0.0 if plain else 1.0, controls[RELAXATION])
     controls[BACKOFF] = where(fresh, LEAST_BACKOFF, controls[BACKOFF])
+    controls[CAUTION] = where(fresh, 1.0, controls[CAUTION])
 
 
 @kernel
@@ -109,11 +111,12 @@ def advance(
     subproblem: Subproblem,
 ) -> None:
     iterate, candidate, controls, surrogate = state.iterate, subproblem.candidate, state.controls, subproblem.surrogate
-    backoff, before = controls[BACKOFF], iterate.scores[VALUE]
+    backoff, caution, before = controls[BACKOFF], controls[CAUTION], iterate.scores[VALUE]
     # An idle lane must not make the others pay for the longer factors of a stiff bound.
     relaxation = where(active, controls[RELAXATION], 1.0)
     origin, coasting = _extrapolate(topology, layout, task, state, surrogate.point, candidate.split)
     size, ranks = size_of(task.table_values), build_surrogate(topology, layout, task, relaxation, backoff, subproblem)
+    surrogate.proximity[0] *= caution
     solved, gain, residual = solve_subproblem(form, ranks[1], backoff, state.warm, rule.accuracy, active, subproblem)
     turning = active & (controls[STEPS] >= rule.first_turn)
     if any_lane(turning):
@@ -127,17 +130,12 @@ def advance(
             state.warm,
             rule.accuracy,
             turning & solved,
+            controls[STEPS] >= rule.first_balance,
             subproblem,
         )
     controls[STEPS] += 1.0
 
-    copy(candidate.precoders, surrogate.point)
-    add_scaled(candidate.precoders, spread(1.0), subproblem.step)
-    for user in range(len(candidate.split)):
-        share = task.reception.shares[user]
-        candidate.split[user] = maximum(
-            share + share_unit(topology, task, user) * subproblem.free[user], KEPT_SHARE * abs(share)
-        )
+    set_candidate(topology, task, subproblem)
     make_iterate(topology, layout, task, candidate)
     value, margin, in_domain = candidate.scores[VALUE], candidate.scores[MARGIN], candidate.scores[IN_DOMAIN] > 0.0
     accepted = active & solved & in_domain & (margin >= 0.0) & (value >= before if rule.plain else value > before)
@@ -157,8 +155,10 @@ def advance(
     wanted = where(shortfall > 0.0, backoff + 2.0 * shortfall, 0.25 * backoff)
     stationary = (accepted & (residual <= rule.tolerance)) | (too_soft & (residual <= max(rule.tolerance, RESOLUTION)))
     stuck = too_soft & (relaxation == 0.0) & (shortfall == 0.0) & (backoff <= LEAST_BACKOFF)
-    status = where(stuck, where(solved, STALLED, FAILED), RUNNING)
+    retry = stuck & ~solved & (caution < MOST_CAUTION)
+    status = where(stuck & ~retry, where(solved, STALLED, FAILED), RUNNING)
     controls[ACCEPTED_STEPS] = where(accepted, controls[ACCEPTED_STEPS] + 1.0, 0.0)
     controls[RELAXATION] = where(accepted, softer, where(too_soft, stiffer, relaxation))
     controls[BACKOFF] = minimum(maximum(wanted, LEAST_BACKOFF), MOST_BACKOFF)
+    controls[CAUTION] = where(retry, CAUTIOUS * caution, where(accepted, maximum(BOLD * caution, 1.0), caution))
     controls[STATUS] = where(stationary | (iterate.scores[VALUE] > rule.target), CONVERGED, status)

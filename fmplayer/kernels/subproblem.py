@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..constants import LEAST_STEP_SIZE, LONGER, MOST_STEP_SIZE, SHORTER, TRUSTED
+from ..constants import KEPT_SHARE, LEAST_STEP_SIZE, LONGER, MOST_STEP_SIZE, SHORTER, TRUSTED
 from . import low_rank
-from .assembly import assemble
+from .assembly import assemble, share_unit
+from .balance import move_slopes, set_effects
 from .bounds import Bounds, bound, new_bounds
-from .dual import Form, Surrogate, new_surrogate
-from .lanes import Lanes, Mask, maximum, minimum, spread, where
+from .dual import Form, Surrogate, linearise, new_surrogate
+from .lanes import Lanes, Mask, any_lane, maximum, minimum, spread, where
 from .links import Sizes, Topology
-from .matrices import inner, safe_inverse
+from .matrices import add_scaled, inner, safe_inverse, scale
 from .memory import allocating, complexes, copy, copy_where, fill, kernel, reals
 from .moves import Turn, find_torques, new_turn, turn
 from .newton import Search, gradient_energy, minimise_dual, new_search
@@ -41,7 +42,7 @@ def new_subproblem(
 ) -> Subproblem:
     quantities, candidate = len(layout.quantities), new_iterate(topology, sizes)
     links, (blocks, size, streams) = quantities * len(topology.messages) + sizes.protected, candidate.precoders.shape
-    rank = max(sizes.samples * (streams + (1 + sizes.receive_distortion) * sizes.receive), sizes.protected_antennas)
+    rank = max(sizes.samples * (1 + sizes.receive_distortion) * sizes.receive, sizes.protected_antennas)
     diagonal = max(sizes.transmit_distortion, sizes.error)
     surrogate = new_surrogate(form, (links, blocks, rank, size, streams, diagonal), weights, dense)
     return Subproblem(
@@ -51,7 +52,7 @@ def new_subproblem(
         new_bounds(topology, sizes, quantities),
         surrogate,
         new_search(form, surrogate),
-        new_turn(topology, sizes, turns),
+        new_turn(topology, form, sizes, turns),
         reals((quantities + 1, topology.users)),
         complexes((rank, streams)),
     )
@@ -95,6 +96,19 @@ def solve_subproblem(
 
 
 @kernel
+def set_candidate(topology: Topology, task: Task, subproblem: Subproblem) -> None:
+    """Set the variables to which the step leads, before any projection."""
+    candidate = subproblem.candidate
+    copy(candidate.precoders, subproblem.surrogate.point)
+    add_scaled(candidate.precoders, spread(1.0), subproblem.step)
+    for user in range(len(candidate.split)):
+        share = task.reception.shares[user]
+        candidate.split[user] = maximum(
+            share + share_unit(topology, task, user) * subproblem.free[user], KEPT_SHARE * abs(share)
+        )
+
+
+@kernel
 def move(
     topology: Topology,
     form: Form,
@@ -105,12 +119,16 @@ def move(
     warm: Lanes,
     accuracy: float,
     turning: Mask,
+    balancing: Mask,
     subproblem: Subproblem,
 ) -> tuple[Lanes, Lanes]:
     """Turn the receivers, solve again, and keep that where it gains. Return gain and step size."""
     search, bounds, surrogate, work = subproblem.search, subproblem.bounds, subproblem.surrogate, subproblem.turn
     curvature = find_torques(topology, task, bounds, ranks[0], search.response.prices, subproblem.step, work)
-    promised = turn(topology, task, bounds, ranks[0], step_size * safe_inverse(curvature), work, surrogate)
+    length = step_size * safe_inverse(curvature)
+    if any_lane(turning & balancing):
+        _balance(form, ranks[1], length, warm, accuracy, turning & balancing, subproblem)
+    promised = turn(topology, task, bounds, ranks[0], length, work, surrogate)
     solved, after = minimise_dual(form, surrogate, ranks[1], warm, accuracy, turning, search)
     gained = where(solved, after - gain, -np.inf)
     kept = turning & (gained > 0.0)
@@ -120,3 +138,18 @@ def move(
     adapted = step_size * where(gained > TRUSTED * promised, LONGER, SHORTER)
     adapted = minimum(maximum(adapted, LEAST_STEP_SIZE), MOST_STEP_SIZE)
     return where(kept, after, gain), where(turning, adapted, step_size)
+
+
+@kernel
+def _balance(form: Form, rank: int, length: Lanes, warm: Lanes, accuracy: float, mask: Mask, work: Subproblem) -> None:
+    """Give each user's part of the torques its price in a surrogate in which the turn is a variable too."""
+    surrogate, search, parts, prices = work.surrogate, work.search, work.turn.torque, work.turn.prices
+    copy(prices, search.response.prices)
+    move_slopes(work.turn.effects, length / (1.0 + surrogate.proximity[0]), parts, parts, prices)
+    set_effects(surrogate, work.turn.effects)
+    solved = mask & minimise_dual(form, surrogate, rank, warm, accuracy, mask, search)[0]
+    linearise(form, surrogate, search.multipliers, search.response)
+    for part in range(len(parts)):
+        scale(parts[part], where(solved & (prices[part] > 0.0), search.response.prices[part] / prices[part], 1.0))
+    fill(work.turn.effects, 0.0)
+    set_effects(surrogate, work.turn.effects)

@@ -60,7 +60,7 @@ def ascend_surface(
     sizes: Sizes,
     links: Fields,
     table: Fields,
-    forms: tuple[Form, Form],
+    form: Form,
     rule: Rule,
     tolerance: float,
     elements: Elements,
@@ -71,13 +71,13 @@ def ascend_surface(
 ) -> None:
     """Like `entries.ascend`. `given` holds the fields of `Surface`, and last the tunings, which are improved in place.
 
-    The first form and the rule's tolerance are for the precoders' ascent, and the second form for `next_trial`.
+    The rule is for the precoders' ascent, and `tolerance` for the whole run.
     """
-    task, state = new_task(topology, layout, sizes), new_state(topology, forms[0], sizes)
-    subproblem = new_subproblem(topology, layout, forms[0], sizes, task.links.weights, rule.first_turn < np.inf, True)
-    work = new_subproblem(topology, layout, forms[1], sizes, task.links.weights, False, True)
+    task, state = new_task(topology, layout, sizes), new_state(topology, form, sizes)
+    subproblem = new_subproblem(topology, layout, form, sizes, task.links.weights, rule.first_turn < np.inf, True)
+    work = new_subproblem(topology, layout, form, sizes, task.links.weights, False, True)
     best, surface = new_iterate(topology, sizes), new_surface(elements, sizes)
-    course = new_course(elements, sizes, forms[1], max(forms[1].free - forms[0].free, 1))
+    course = new_course(elements, sizes, form, len(work.turn.torque))
     tuning, flags = complexes(surface.tuning.shape), reals((VERDICT + 1,))
     run = Run(state, surface, course, best, tuning, flags)
     held, moving, marks = np.full(WIDTH, NOBODY), np.empty(WIDTH, np.int64), by_lane(flags)
@@ -104,10 +104,10 @@ def ascend_surface(
             flags[ENDED] = where(running & (spent | (steps >= INNER_STEPS)), RUNNING, flags[ENDED])
             running &= flags[ENDED] == NO_STEP
             if any_lane(running):
-                advance(topology, layout, forms[0], rule, task, state, running, subproblem)
+                advance(topology, layout, form, rule, task, state, running, subproblem)
                 status = state.controls[STATUS]
                 flags[ENDED] = where(running & (status != RUNNING), status, flags[ENDED])
-        _step(topology, layout, forms[1], rule, tolerance, elements, task, run, work)
+        _step(topology, layout, form, rule, tolerance, elements, task, run, work)
         for lane in range(WIDTH):
             draw, moving[lane] = held[lane], NOBODY
             if marks[VERDICT, lane] != NO_STEP:

@@ -36,7 +36,7 @@ class Iterate:
 
     @property
     def feasible(self) -> Tensor:
-        return self.in_domain & (self.margin >= 0)
+        return self.in_domain & (self.margin >= 0.0)
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,10 @@ class Outcome:
         have = self.history.shape[1]
         if have == columns:
             return self
-        history = torch.cat([self.history[:, :columns], self.history[:, -1:].expand(-1, max(columns - have, 0))], dim=1)
+        if have > columns:
+            history = self.history[:, :columns]
+        else:
+            history = torch.cat([self.history, self.history[:, -1:].expand(-1, columns - have)], dim=1)
         return Outcome(self.iterate, self.status, self.iterations, history)
 
     def patched(self, index: Tensor, part: "Outcome") -> "Outcome":

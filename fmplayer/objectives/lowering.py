@@ -6,7 +6,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from .._batch import map_tensors
+from .._batch import expanded
 from ..constants import Quantity, Shape
 from ..systems.arguments import Checked, Draws
 from .catalogue import METRICS, MSE_FORMS, MetricSettings, Share, metric_of, split
@@ -21,8 +21,7 @@ def lower_goal(goal: Goal, draws: Draws, users: int) -> Table:
     """The goal's table for some draws. A minimised goal has its sign turned, so that more is always better."""
     if goal.tensors():
         return _build(goal, draws, users)
-    shared = _shared_table(goal, users, draws.device)
-    return shared if draws.size == 1 else map_tensors(lambda row: row.expand(draws.size, *row.shape[1:]), shared)
+    return expanded(_shared_table(goal, users, draws.device), draws.size)
 
 
 def least_served_rate(table: Table) -> Table:

@@ -66,7 +66,7 @@ def checked_array(name: str, value: Any, axes: Sequence[str]) -> Tensor:
 
 def checked_setting(name: str, value: Any, allowed: Range, *, trailing: int = 1) -> Checked:
     """A real number or tensor within `allowed`, whose last `trailing` axes are not batch axes."""
-    if isinstance(value, numbers.Real):
+    if isinstance(value, (float, int, numbers.Real)):
         if not allowed.holds(float(value)):
             raise ValueError(f"{name} must be {allowed.description}, but it is {value}.")
         return float(value)

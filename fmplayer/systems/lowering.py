@@ -1,11 +1,14 @@
 """From a `System` of any kind to its `Links`."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
+from functools import cache, lru_cache
 from statistics import NormalDist
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._batch import expanded
 from .._linalg import cholesky, forward_solve, squared
 from .arguments import Checked, Draws, is_present
 from .links import Floor, Links
@@ -14,6 +17,9 @@ from .signalling import real_links
 from .surfaces.surface import Budget, Surface
 from .system import System
 from .topology import connect, structure
+
+PLAIN = frozenset({type(None), bool, int, float, str, tuple})
+"""The types of checked settings that are the same for all draws, want no gradient, and cannot change in place."""
 
 
 def lower_system(
@@ -26,13 +32,50 @@ def lower_system(
         seed: For the ``"random"`` surface.
         for_mse: Whether to count the streams that exist only as padding, which no other metric needs.
     """
+    settings = tuple(getattr(system, name) for name in _setting_names(type(system)))
+    if PLAIN.issuperset(map(type, settings)) and system.wiring.transmitters is not None:
+        gain, shape, rest = _plain_links(type(system), system.link_shape, settings, streams, draws.device)
+        channels = draws.of(system.H, *system.link_shape, dtype=torch.complex128).reshape(draws.size, *shape)
+        links = replace(expanded(rest, draws.size), channels=channels * gain)
+    else:
+        links = _links(system, draws, streams)
+    if for_mse:
+        links = replace(links, phantom=_phantom_streams(links))
+    links = real_links(links) if system.improper else links
+    if system.ris is None or links.surface is None or (baseline := system.ris.baseline(seed)) is None:
+        return links, None
+    baseline = draws.of(baseline, *links.surface.allowed.axes(system.ris.elements), dtype=torch.complex128)
+    return links.held_at(links.surface.lowered(baseline)), baseline
+
+
+@cache
+def _setting_names(kind: Any) -> tuple[str, ...]:
+    return tuple(field.name for field in fields(kind) if field.init and field.name != "H")
+
+
+@lru_cache(maxsize=16)
+@torch.inference_mode(False)  # what is cached during validation must still serve training
+def _plain_links(
+    kind: Any, shape: torch.Size, settings: tuple[object, ...], streams: tuple[int, ...], device: torch.device
+) -> tuple[Tensor, torch.Size, Links]:
+    """What plain settings make of one draw: a gain on all its channels, their shape, and the rest of the links.
+
+    Lowering these costs a small solve more than its first steps do.
+    """
+    system = kind(torch.ones(shape, device=device), **dict(zip(_setting_names(kind), settings, strict=True)))
+    links = _links(system, Draws.whole(torch.Size(), device), streams)
+    gain = links.channels.flatten()[:1].clone()
+    return gain, links.channels.shape[1:], replace(links, channels=gain)
+
+
+def _links(system: System, draws: Draws, streams: tuple[int, ...]) -> Links:
     lowering = Lowering(system, draws, streams)
     source, samples = system.H, list[int]()
     if isinstance(system.uncertainty, Samples):
         source, samples = system.uncertainty.channels, [system.sample_count]
     channels = draws.of(source, *samples, *system.link_shape, dtype=torch.complex128)
     channels = channels.reshape(draws.size, system.sample_count, system.subcarrier_count, *lowering.link_axes)
-    links = Links(
+    return Links(
         topology=lowering.topology,
         channels=lowering.transmitted(lowering.whitened(channels.transpose(1, 2), 1)),
         amplitude=lowering.by_message(lowering.unit).sqrt(),
@@ -45,16 +88,8 @@ def lower_system(
         support=lowering.support,
         order=None if system.order is None else draws.of(system.order, system.users, dtype=torch.int64),
         radius=lowering.radius(),
+        surface=None if system.ris is None else lowering.surface(),
     )
-    if system.ris is not None:
-        links = replace(links, surface=lowering.surface())
-    if for_mse:
-        links = replace(links, phantom=_phantom_streams(links))
-    links = real_links(links) if system.improper else links
-    if system.ris is None or links.surface is None or (baseline := system.ris.baseline(seed)) is None:
-        return links, None
-    baseline = draws.of(baseline, *links.surface.allowed.axes(system.ris.elements), dtype=torch.complex128)
-    return links.held_at(links.surface.lowered(baseline)), baseline
 
 
 class Lowering:

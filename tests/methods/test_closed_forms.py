@@ -66,8 +66,9 @@ def test_sum_sinr_gives_all_power_to_the_strongest_weighted_user():
 def least_power(H, sinr):
     """The convex problem of the least power that gives every single-antenna user an SINR."""
     W = cp.Variable(H.shape[::-1], complex=True)
-    heard = [cp.hstack([H[k] @ W, np.ones(1)]) for k in range(len(H))]
-    limits = [cp.norm(row) <= np.sqrt(1 + 1 / sinr) * cp.real(row[k]) for k, row in enumerate(heard)]
+    others = 1 - np.eye(len(H))
+    noise = [cp.hstack([cp.multiply(others[k], H[k] @ W), np.ones(1)]) for k in range(len(H))]
+    limits = [np.sqrt(sinr) * cp.norm(row) <= cp.real(H[k] @ W[:, k]) for k, row in enumerate(noise)]
     return cp.Problem(cp.Minimize(cp.norm(W, "fro")), limits).solve(solver="CLARABEL") ** 2
 
 

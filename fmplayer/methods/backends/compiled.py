@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._batch import wants_gradient
+from ..._batch import repeated, wants_gradient
 from ...constants import INNER_TOLERANCE, Quantity
 from ...engines.assembly import plan
 from ...engines.compiled import form_arrays
@@ -30,7 +30,7 @@ from ...systems.topology import Topology, structure
 from ..options import Options
 from ..steps import quasi_newton
 from ..steps.balance import has_ridges
-from ..steps.moves import first_turn
+from ..steps.moves import first_balance, first_turn
 from ..steps.subproblem import INEXACT
 from ..task import Iterate, Outcome, Task
 from .pytorch import Backend
@@ -55,18 +55,24 @@ class CompiledBackend(Backend):
         return _iterate(problem, _make_iterates(problem, len(shares), shares=shares), None)
 
     def ascend(self, task: Task, variables: Variables, options: Options) -> Outcome:
+        draws = variables.precoders.shape[0]
+        if any(part is not None for part in (variables.tuning, variables.order, task.links.support)):
+            task = repeated(task, draws // len(task))  # Otherwise the kernels let a draw's starts share its links.
         nested = quasi_newton.applies(task, options) and _takes_surface(task.links)
-        links, layout, draws = task.links.at(variables.tuning) if nested else task.links, task.table.layout, len(task)
+        links, layout = task.links.at(variables.tuning) if nested else task.links, task.table.layout
         if options.method == "dinkelbach" or not _applies(links, task.table, variables):
             return super().ascend(task, variables, options)
         problem = _problem(Task(links, task.table), variables.order)
         iterates = _make_iterates(problem, draws, links.confined(variables.precoders), variables.split)
         accuracy, plain = INEXACT if options.inexact and not layout.constrained else EXACT, options.method == "mm"
         turn = math.inf if plain else float(first_turn(links, options.streams_are_off))
-        rule = Rule(plain, accuracy, options.tolerance, options.target, turn, options.max_iterations)
+        balance = math.inf if plain else float(first_balance(task))
+        rule = Rule(plain, accuracy, options.tolerance, options.target, turn, balance, options.max_iterations)
         # Pages of the history that no step writes to are never really allocated.
         outcome, history = np.empty((2, draws), np.int64), np.empty((options.max_iterations + 1, draws))
         form = form_arrays(plan(layout, links.topology, links.budgets).form)
+        if balance < math.inf or (nested and has_ridges(task)):  # room for a move, as a free variable for each user
+            form = form._replace(free=links.users)
         work, tuning = max(100, options.max_iterations // 20) * _work(problem[0], problem[2]), None
         if nested:
             tuning = _ascend_surface(task, variables, form, rule, work, (iterates, outcome, history))
@@ -84,9 +90,10 @@ class CompiledBackend(Backend):
         if not _applies(links, shares):
             return super().zero_forcing(links, shares)
         topology, sizes = _topology_arrays(links.topology), _sizes(links)
-        precoders = np.empty((len(shares), 1, links.users, sizes.size, sizes.streams), np.complex128)
-        found = precoders.reshape(len(shares), -1).view(np.float64)
-        run(entries.start, len(shares), _work(topology, sizes), topology, sizes, _link_rows(links), rows(shares), found)
+        given = rows(shares)
+        precoders = np.empty((len(given), 1, topology.users, sizes.size, sizes.streams), np.complex128)
+        found = precoders.reshape(len(given), -1).view(np.float64)
+        run(entries.start, len(given), _work(topology, sizes), topology, sizes, _link_rows(links), given, found)
         return torch.from_numpy(precoders)
 
     def row_space(self, stacked: Tensor) -> tuple[Tensor, Tensor]:
@@ -122,9 +129,8 @@ def _ascend_surface(task: Task, variables: Variables, form: Form, rule: Rule, wo
     tuning = variables.tuning.resolve_conj().clone(memory_format=torch.contiguous_format)
     units = tuning.new_tensor([1j, cmath.exp(1j * sphere.shift)]).repeat(len(task), 1)
     given = tuple(map(rows, (surface.to_ris, surface.from_ris, units, tuning)))
-    forms = form, form._replace(free=form.free + task.links.users * has_ridges(task))
     inner, problem = rule._replace(tolerance=INNER_TOLERANCE * rule.tolerance), _problem(task, variables.order)
-    run(ascend_surface, len(task), 20 * work, *problem, forms, inner, rule.tolerance, elements, given, *found)
+    run(ascend_surface, len(task), 20 * work, *problem, form, inner, rule.tolerance, elements, given, *found)
     return tuning
 
 

@@ -5,7 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..._batch import concatenate, take, tensors
+from ..._batch import concatenate, repeated, take, tensors
 from ...constants import CHUNK_ENTRIES
 from ...engines.surrogate import Engine
 from ...systems.links import Links
@@ -32,7 +32,11 @@ class Backend:
         return make_iterate(task, variables)
 
     def ascend(self, task: Task, variables: Variables, options: Options) -> Outcome:
-        """Run the method. A draw whose variables are not feasible keeps them, with the status `INFEASIBLE`."""
+        """Run the method. A draw whose variables are not feasible keeps them, with the status `INFEASIBLE`.
+
+        Here and in `zero_forcing` each draw may have several starts in a row, and gets as many results.
+        """
+        task = repeated(task, len(variables.precoders) // len(task))
         first, steps = make_iterate(task, variables), options.max_iterations
         if quasi_newton.applies(task, options):
             nested = partial(quasi_newton.advance, ascend=run_from, options=options)
@@ -51,6 +55,7 @@ class Backend:
 
     def zero_forcing(self, links: Links, shares: Tensor) -> Tensor:
         """Precoders for the streams' shares ``(B, K, d)`` of their budgets."""
+        links = repeated(links, len(shares) // len(links))
         return zero_forcing(links, modes(links), shares)
 
     def try_zero_forcing(self, task: Task, shares: Tensor) -> Iterate:

@@ -19,13 +19,15 @@ RETREATS = (7 / 8, 3 / 4, 1 / 2, 1 / 4, 1 / 8)
 
 
 def run_from(task: Task, variables: Variables, options: Options) -> Outcome:
-    """The ascent, after a search for a feasible start for the draws that need one."""
+    """The ascent from each of a draw's starts, after a search for a feasible one where that is needed."""
     outcome = options.backend.ascend(task, variables, options)
-    if not len(lost := positions(outcome.status == Status.INFEASIBLE)):
+    if not outcome.status.any() or not len(lost := positions(outcome.status == Status.INFEASIBLE)):
         return outcome
-    if not len(lost := lost[~is_hopeless(take(task, lost))]):
+    part = take(task, lost // (len(outcome.status) // len(task)))
+    if not len(hopeful := positions(~is_hopeless(part))):
         return outcome
-    part, start = take((task, variables), lost)
+    part, lost = take((part, lost), hopeful)
+    start = take(variables, lost)
     return outcome.patched(lost, options.backend.ascend(part, find_feasible(part, start, options), options))
 
 

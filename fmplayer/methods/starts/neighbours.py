@@ -22,14 +22,14 @@ CLEAR_GAIN = 10.0
 def without_weak_messages(task: Task, outcome: Outcome, options: Options) -> Outcome:
     """Switch off each draw's weakest message and ascend again, for as long as that ends at a better point.
 
-    With short packets a message that is barely sent is a local optimum.
+    With short packets a message that is barely sent is a local optimum. A draw may have several outcomes in a row.
     """
     topology = task.links.topology
     if not topology.short_packets or not (topology.splits or task.table.switchable.any()):
         return outcome
-    active = torch.arange(len(task), device=outcome.status.device)
+    active, starts = torch.arange(len(outcome.status), device=outcome.status.device), len(outcome.status) // len(task)
     while len(active):
-        part, before = take((task, outcome), active)
+        part, before = take(task, active // starts), take(outcome, active)
         rates, on = before.iterate.message_rates, before.iterate.message_rates > 0
         helped = on[:, list(topology.shared)] if topology.splits else None
         weakest, message = torch.where(switchable_messages(part, helped) & on, rates, torch.inf).min(-1)

@@ -73,7 +73,7 @@ class Nominal:
         """The start with these precoders ``(B, S, K, n, d)`` for the users' own messages."""
         links, variables = self.task.links, private
         if self.whole.links.topology.shared:
-            beams = options.backend.zero_forcing(links, even_shares(links, all_streams(links)))
+            beams = options.backend.zero_forcing(links, even_shares(links.topology, all_streams(links)))
             beams = real_precoders(beams) if self.whole.links.topology.real else beams
             variables = with_shared_messages(
                 self.whole, private.precoders, beams.reshape_as(private.precoders), options, generator

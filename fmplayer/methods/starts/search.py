@@ -1,12 +1,13 @@
 """A whole solve of one chunk of draws: starts, the way to feasibility, the ascent, and moves between optima."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
 
 import torch
+from torch import Tensor
 
-from ..._batch import concatenate, positions, take
+from ..._batch import map_tensors, positions, repeated, take
 from ...systems.coefficients import UnitModulus
 from ...systems.links import Variables
 from ...systems.signalling import proper_links, real_precoders
@@ -21,6 +22,7 @@ from .nominal import private_links
 from .stream_choices import is_crowded, one_stream_fewer
 from .stream_moves import can_move, with_better_streams
 from .streams import score
+from .thinning import can_thin, thinned_start
 
 RELAXED_TOLERANCE = 1e-4
 """For the continuous phases that are then rounded, which loses more than this anyway."""
@@ -44,43 +46,41 @@ def best_of_starts(task: Task, init: Variables | None, starts: int, seed: int, o
 def _first_optimum(task: Task, seed: int, options: Options) -> Outcome:
     if not is_crowded(task.links):
         return _best_run(task, _starts(task, None, 1, seed, options), options)
-    copies, variables = one_stream_fewer(task, options)
-    options = options._replace(streams_are_off=True)
+    variables, options = one_stream_fewer(task, options), options._replace(streams_are_off=True)
     if least_starts(task) == 1:
-        return _best_run(task, variables, options, copies, options.tolerance)
-    return _best_run(task, concatenate([_starts(task, None, 1, seed, options), variables]), options)
+        return _best_run(task, variables, options, options.tolerance)
+    return _best_run(task, _joined(task, [_starts(task, None, 1, seed, options), variables]), options)
 
 
-def _best_run(
-    task: Task, variables: Variables, options: Options, copies: Task | None = None, tie: float = 0
-) -> Outcome:
-    """Each draw's best run from the starts. Of runs that differ by less than the share `tie`, the first wins."""
-    copies = _copies(task, variables) if copies is None else copies
-    outcome = without_weak_messages(copies, run_from(copies, variables, options), options)
-    if len(copies) == len(task):
+def _best_run(task: Task, variables: Variables, options: Options, tie: float = 0) -> Outcome:
+    """Each draw's best run. A start must win by the share `tie` for each place that it stands behind another."""
+    outcome = without_weak_messages(task, run_from(task, variables, options), options)
+    if (count := outcome.status.numel()) == len(task):
         return outcome
-    merit = score(outcome.iterate).view(-1, len(task))
-    best = merit.amax(0)
-    winner = (merit >= best - tie * best.abs()).byte().argmax(0)
-    return take(outcome, winner * len(task) + torch.arange(len(task), device=merit.device))
+    merit = (score(outcome.iterate) if outcome.status.any() else outcome.iterate.value).view(len(task), -1)
+    starts, device = merit.shape[1], merit.device
+    places = torch.arange(starts, dtype=merit.dtype, device=device)
+    winner = merit.addcmul(merit.abs(), places, value=-tie).argmax(1)
+    return take(outcome, winner + torch.arange(0, count, starts, device=device))
 
 
 def _starts(task: Task, init: Variables | None, starts: int, seed: int, options: Options) -> Variables:
-    """All draws' first start, then all draws' second, and so on."""
+    """Each draw's starts, in a row."""
     surface, count = task.links.surface, max(starts, least_starts(task)) if init is None else starts
     rounds = surface is not None and not surface.allowed.continuous and options.method == "accelerated"
     relaxed = _with_continuous_phases(task) if rounds else task
-    beginnings = [default_start(relaxed, options) if init is None else init]
+    first = thinned_start if can_thin(task, options) else default_start
+    beginnings = [first(relaxed, options) if init is None else init]
     beginnings += islice(further_starts(relaxed, options, seed), count - 1)
-    variables = concatenate(beginnings)
+    variables = _joined(task, beginnings)
     if surface is not None and init is None:
-        variables = from_lower_snr(_copies(relaxed, variables), variables, options)
+        variables = from_lower_snr(repeated(relaxed, count), variables, options)
     if rounds and init is None:  # a discrete set starts from the optimum over all phases, which is rounded below
         rough = options._replace(tolerance=max(options.tolerance, RELAXED_TOLERANCE))
-        variables = run_from(_copies(relaxed, variables), variables, rough).iterate.variables
+        variables = run_from(relaxed, variables, rough).iterate.variables
     if surface is not None and variables.tuning is not None:
         variables = replace(variables, tuning=surface.allowed.project(variables.tuning))
-    return variables if init is not None else concatenate([variables, *_simpler_optima(task, starts, seed, options)])
+    return variables if init is not None else _joined(task, [variables, *_simpler_optima(task, starts, seed, options)])
 
 
 def _simpler_optima(task: Task, starts: int, seed: int, options: Options) -> Iterator[Variables]:
@@ -108,12 +108,13 @@ def _simpler_optima(task: Task, starts: int, seed: int, options: Options) -> Ite
         yield from (proper, given_start(task, proper, options, has_common=True, is_real=False))
 
 
-def _copies(task: Task, variables: Variables) -> Task:
-    """The task once for each start among the variables."""
-    count = len(variables.precoders)
-    return (
-        task if count == len(task) else take(task, torch.arange(count, device=variables.precoders.device) % len(task))
-    )
+def _joined(task: Task, parts: Sequence[Variables]) -> Variables:
+    """The starts of all parts, with those of each draw in a row."""
+
+    def join(*pieces: Tensor) -> Tensor:
+        return torch.cat([piece.unflatten(0, (len(task), -1)) for piece in pieces], dim=1).flatten(0, 1)
+
+    return parts[0] if len(parts) == 1 else map_tensors(join, *parts)
 
 
 def _with_continuous_phases(task: Task) -> Task:

@@ -6,7 +6,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from ..._batch import take
+from ..._batch import repeated
 from ..._linalg import energy, safe_sqrt
 from ...systems.links import Links, Variables
 from ...systems.topology import Topology, structure
@@ -36,24 +36,22 @@ def is_crowded(links: Links) -> bool:
     return simple and min(topology.streams) > 1 and streams <= topology.antennas < 1.5 * streams
 
 
-def one_stream_fewer(task: Task, options: Options) -> tuple[Task, Variables]:
-    """Copies of the task, with starts for all streams and for each user without its weakest one."""
-    draws, counts, shares = _one_fewer(len(task), task.links.topology, task.links.penalty.device)
-    copies = take(task, draws)
-    nominal = Nominal.of(copies, None, None).task
+def one_stream_fewer(task: Task, options: Options) -> Variables:
+    """Each draw's starts: with all streams, and for each user without its weakest one."""
+    counts, shares = _one_fewer(len(task), task.links.topology, task.links.penalty.device)
+    nominal = Nominal.of(task, None, None).task
     if task.table.layout.prices_power:
-        shares = finished_shares(nominal, counts, options)
-    return copies, Variables(options.backend.zero_forcing(nominal.links, shares))
+        shares = finished_shares(repeated(nominal, task.links.users + 1), counts, options)
+    return Variables(options.backend.zero_forcing(nominal.links, shares))
 
 
 @lru_cache(maxsize=16)
 @torch.inference_mode(False)  # what is cached during validation must still serve training
-def _one_fewer(draws: int, topology: Topology, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-    """Each start's draw, its stream counts, and their even shares of the one cell's power."""
-    places = torch.arange(draws * (topology.users + 1), device=device)
-    counts = structure(topology, device).counts - torch.nn.functional.one_hot(places // draws)[:, 1:]
-    chosen = torch.arange(max(topology.streams), device=device) < counts[..., None]
-    return places % draws, counts, chosen / counts.sum(-1).double()[:, None, None]
+def _one_fewer(draws: int, topology: Topology, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Each start's stream counts, and their even shares."""
+    dropped = torch.eye(topology.users + 1, dtype=torch.int64, device=device)[:, 1:]
+    counts = (structure(topology, device).counts - dropped).repeat(draws, 1)
+    return counts, even_shares(topology, counts)
 
 
 def stream_powers(private: Tensor, rates: Tensor) -> Tensor:
@@ -117,10 +115,10 @@ def shares_leftovers(task: Task) -> bool:
 
 def precoders_for(nominal: Nominal, counts: Tensor, level: Tensor, options: Options) -> Tensor:
     links = nominal.task.links
-    shares = even_shares(links, counts) * level[..., None]
+    shares = even_shares(links.topology, counts) * level[..., None]
     precoders = options.backend.zero_forcing(links, with_idle_streams(links, shares))
     if not shares_leftovers(nominal.whole):
         return precoders
-    shares = even_shares(links, counts.clamp(min=1)) * torch.where(counts > 0, QUIET, 1.0)[..., None]
+    shares = even_shares(links.topology, counts.clamp(min=1)) * torch.where(counts > 0, QUIET, 1.0)[..., None]
     shares = shares * (level / links.cell_total(shares.sum(-1)))[..., None]
     return unit_columns(precoders) * safe_sqrt(shares)[:, None, :, None]

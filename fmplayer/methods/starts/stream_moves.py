@@ -78,8 +78,8 @@ def _may_gain(task: Task, now: Iterate) -> Tensor:
     if topology.shared or topology.real or topology.successive or task.table.layout.prices_power:
         return torch.ones_like(now.in_domain)
     if is_crowded(links):  # Its first starts were the neighbours. Only at high SNR can a run stop beside a dead stream.
-        norms = torch.linalg.vector_norm(torch.view_as_real(links.channels[:, 0, 0].resolve_conj()), dim=(3, 4, 5))
-        return norms.amax((1, 2)) > (2**HIGH_RATE * links.users) ** 0.5 * links.streams
+        norms = torch.linalg.vector_norm(torch.view_as_real(links.channels.resolve_conj()), dim=(4, 5, 6, 7))
+        return norms.amax((1, 2, 3)) > (2**HIGH_RATE * links.users) ** 0.5 * links.streams
     powers, counts = stream_powers(now.variables.precoders[:, 0], now.rates), links.structure.counts
     can_drop = task.table.switchable.any(-1) | (links.streams > 1 or shares_leftovers(task))
     alone = counts * torch.log2(1 + powers.sum(-1) * own_gains(links) / counts**2)

@@ -13,6 +13,7 @@ from ..._linalg import energy
 from ...constants import Quantity
 from ...objectives.lowering import weighted_sum_rate
 from ...systems.links import Links
+from ...systems.topology import Topology, structure
 from ..options import Options
 from ..task import Iterate, Task
 from .zero_forcing import own_gains
@@ -47,7 +48,7 @@ def traded_across_subcarriers(task: Task, counts: Tensor, subcarriers: int, opti
     if is_overloaded(links) or table.layout.link_quantities != (Quantity.RATE,):
         return counts
     if Quantity.RATE not in table.layout.summed_quantities or table.layout.constrained:
-        rates = options.backend.try_zero_forcing(task, even_shares(links, counts)).rates
+        rates = options.backend.try_zero_forcing(task, even_shares(links.topology, counts)).rates
         means = rates.unflatten(0, (-1, subcarriers)).mean(1).clamp(min=1e-12)
         table = weighted_sum_rate(1 / means.repeat_interleave(subcarriers, dim=0))
     fewer = adjust(Task(links, table), counts, options, by=-1).unflatten(0, (-1, subcarriers))
@@ -74,7 +75,9 @@ def adjust(task: Task, counts: Tensor, options: Options, by: int = 1) -> Tensor:
     if Quantity.SINR not in task.table.layout.summed_quantities:
         counts = counts.maximum((~task.table.switchable).long())
     current = torch.where(
-        counts.any(-1), score(options.backend.try_zero_forcing(task, even_shares(task.links, counts))), -torch.inf
+        counts.any(-1),
+        score(options.backend.try_zero_forcing(task, even_shares(task.links.topology, counts))),
+        -torch.inf,
     )
     counts, active = counts.clone(), torch.arange(len(counts), device=counts.device)
     additions = by * torch.eye(users, dtype=counts.dtype, device=counts.device)
@@ -85,7 +88,7 @@ def adjust(task: Task, counts: Tensor, options: Options, by: int = 1) -> Tensor:
             merit = torch.where(can_change, by * own_gains(task.links), -torch.inf)
             tried = additions[merit.topk(MOST_TRIED).indices]
         grown = (counts[active, None] + tried).clamp(min=0).minimum(most)
-        shares = even_shares(task.links, grown.flatten(0, 1)).unflatten(0, (len(active), -1))
+        shares = even_shares(task.links.topology, grown.flatten(0, 1)).unflatten(0, (len(active), -1))
         _, best, pick = _best_of(task, shares, options)
         helped = positions(best > current + 1e-9 * best.abs())
         current = best
@@ -97,7 +100,7 @@ def adjust(task: Task, counts: Tensor, options: Options, by: int = 1) -> Tensor:
 
 def finished_shares(task: Task, counts: Tensor, options: Options) -> Tensor:
     """The shares at the power level that the goal likes best, with a little for the streams that were left out."""
-    links, shares = task.links, even_shares(task.links, counts)
+    links, shares = task.links, even_shares(task.links.topology, counts)
     if task.table.layout.prices_power:
         with torch.no_grad():
             levels = shares.new_tensor(POWER_LEVELS)[:, None, None]
@@ -127,7 +130,7 @@ def _without_excess(task: Task, options: Options, nulls_stay: bool) -> Tensor:
         return counts
     alone = torch.log2(1 + share * own_gains(links)).mean(-1)
     nulls_matter = (alone > HIGH_RATE) & (task.table.switchable.any(-1) | (streams > 1)) & nulls_stay
-    rates = options.backend.try_zero_forcing(task, even_shares(links, counts)).rates
+    rates = options.backend.try_zero_forcing(task, even_shares(links.topology, counts)).rates
     if len(
         crowded := positions(nulls_matter & (alone - rates.mean(-1) / streams / links.topology.scale > COSTLY_NULLS))
     ):
@@ -137,10 +140,10 @@ def _without_excess(task: Task, options: Options, nulls_stay: bool) -> Tensor:
     return counts
 
 
-def even_shares(links: Links, counts: Tensor) -> Tensor:
+def even_shares(topology: Topology, counts: Tensor) -> Tensor:
     """Each cell's power, split evenly among the first `counts` streams of its users."""
-    chosen = torch.arange(links.streams, device=counts.device) < counts[..., None]
-    return chosen / links.cell_total(counts.to(links.penalty.dtype)).clamp(min=1)[..., None]
+    chosen = torch.arange(max(topology.streams), device=counts.device) < counts[..., None]
+    return chosen / (counts.double() @ structure(topology, counts.device).neighbours).clamp(min=1)[..., None]
 
 
 def _best_of(task: Task, shares: Tensor, options: Options) -> tuple[Tensor, Tensor, Tensor]:

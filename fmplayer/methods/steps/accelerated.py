@@ -7,10 +7,13 @@ from torch import Tensor
 
 from ..._batch import choose
 from ...constants import (
+    BOLD,
+    CAUTIOUS,
     DAMPING,
     LEAST_BACKOFF,
     LEAST_RELAXATION,
     MOST_BACKOFF,
+    MOST_CAUTION,
     PREDICTED,
     RESOLUTION,
     SOFTEN,
@@ -22,7 +25,7 @@ from ...result import Status
 from ..loop import RUNNING
 from ..options import Options
 from ..task import Evaluation, Variables, evaluate, make_iterate
-from .moves import Moved, first_turn, move
+from .moves import Moved, first_balance, first_turn, move
 from .state import State
 from .subproblem import build_surrogate, solve_subproblem
 
@@ -38,30 +41,34 @@ class Controls:
         momentum: The surrogate is built at x + momentum (x - previous x), ``(B,)``.
         stride: A factor on each user's step, ``(B, K)``. Above one it over-relaxes.
         turn: Whether the receivers turn too, which takes a second solve.
+        balance: Whether a turn keeps the users of a minimum level, which takes a third.
     """
 
     curvature: Curvature
     momentum: Tensor
     stride: Tensor | None = None
     turn: bool = False
+    balance: bool = False
 
 
 def adaptive(state: State, index: int, streams_are_off: bool = False) -> Controls:
     momentum = state.accepted_steps / (state.accepted_steps + DAMPING)
     turn = index >= first_turn(state.task.links, streams_are_off)
-    return Controls(Curvature(state.relaxation[:, None]), momentum, turn=turn)
+    return Controls(
+        Curvature(state.relaxation[:, None]), momentum, turn=turn, balance=index >= first_balance(state.task)
+    )
 
 
 def advance(state: State, controls: Controls, options: Options) -> State:
     """One safeguarded step. It is monotone and feasible whatever the controls are."""
     task, iterate = state.task, state.iterate
     evaluation, coasting = _extrapolate(state, controls.momentum)
-    subproblem = solve_subproblem(
-        *build_surrogate(task.table, evaluation, controls.curvature, state.backoff), state.backoff, state.warm, options
-    )
+    bounds, surrogate = build_surrogate(task.table, evaluation, controls.curvature, state.backoff)
+    surrogate = replace(surrogate, proximity=state.caution * surrogate.proximity)
+    subproblem = solve_subproblem(bounds, surrogate, state.backoff, state.warm, options)
     moved = Moved(subproblem, None, state.surface_step_size, state.turn_step_size)
     if controls.turn or task.links.surface is not None:
-        moved = move(state, evaluation, subproblem, controls.turn, options)
+        moved = move(state, evaluation, subproblem, controls.turn, controls.balance, options)
     subproblem, tuning, surface_step_size = moved.subproblem, moved.tuning, moved.surface_step_size
     candidate = make_iterate(task, replace(subproblem.variables(evaluation, controls.stride), tuning=tuning))
 
@@ -83,7 +90,10 @@ def advance(state: State, controls: Controls, options: Options) -> State:
         too_soft & (subproblem.residual <= max(options.tolerance, RESOLUTION))
     )
     stuck = too_soft & (state.relaxation == 0) & (shortfall == 0) & (state.backoff <= LEAST_BACKOFF)
-    status = torch.where(stuck, torch.where(solved, Status.STALLED, Status.FAILED), RUNNING)
+    # Where even the true bounds defeat Newton's method, a shorter step has a smoother dual.
+    retry = stuck & ~solved & (state.caution < MOST_CAUTION)
+    caution = torch.where(retry, CAUTIOUS * state.caution, state.caution)
+    status = torch.where(stuck & ~retry, torch.where(solved, Status.STALLED, Status.FAILED), RUNNING)
     return replace(
         state,
         iterate=best,
@@ -91,6 +101,7 @@ def advance(state: State, controls: Controls, options: Options) -> State:
         accepted_steps=torch.where(accepted, state.accepted_steps + 1, 0.0),
         relaxation=torch.where(accepted, softer, torch.where(too_soft, stiffer, state.relaxation)),
         backoff=backoff.clamp(LEAST_BACKOFF, MOST_BACKOFF),
+        caution=torch.where(accepted, (BOLD * caution).clamp(min=1.0), caution),
         surface_step_size=torch.where(
             too_soft, torch.minimum(surface_step_size, state.surface_step_size / 2), surface_step_size
         ),

@@ -20,7 +20,7 @@ from ...constants import LEAST_STEP_SIZE, LONGER, MOST_STEP_SIZE, SHORTER, TRUST
 from ...objectives.reception import own_part
 from ...systems.links import Links
 from ..options import Options
-from ..task import Evaluation
+from ..task import Evaluation, Task
 from .balance import balanced, has_ridges
 from .budgeted import budgeted_move
 from .state import State
@@ -53,16 +53,24 @@ def first_turn(links: Links, streams_are_off: bool = False) -> float:
     return EARLY_TURNS if streams_are_off or links.users * receive > transmit else LATE_TURNS
 
 
-def move(state: State, evaluation: Evaluation, subproblem: Subproblem, turn: bool, options: Options) -> Moved:
+def first_balance(task: Task) -> float:
+    """The step from which turns are `balanced`. Users who pay for their power cannot be kept level by trading it."""
+    return first_turn(task.links) if task.table.layout.prices_power and has_ridges(task) else math.inf
+
+
+def move(
+    state: State, evaluation: Evaluation, subproblem: Subproblem, turn: bool, balance: bool, options: Options
+) -> Moved:
     """Move the surface if there is one, turn the receivers if asked, and keep the result if the surrogate gains."""
     surface, tuning, links = state.task.links.surface, evaluation.variables.tuning, evaluation.links
     surface_step_size, turn_step_size, moved = state.surface_step_size, state.turn_step_size, tuning
     promised, residual = torch.zeros_like(surface_step_size), subproblem.residual
     switching = torch.zeros_like(surface_step_size, dtype=torch.bool)
     slopes, pairs = subproblem.channel_slopes(evaluation), links.pairs
-    shares = torch.ones_like(slopes[:, 0, 0, 0, :, 0, 0].real)
+    shares, parts = torch.ones_like(slopes[:, 0, 0, 0, :, 0, 0].real), list[Tensor]()
     if turn:
         torques, length = _torques(links, slopes, turn_step_size)
+        parts = [torch.view_as_real(torques).flatten(2) * safe_sqrt(length)[:, None, None]]
     amplifier, discrete = None, surface is not None and not surface.allowed.continuous
     if surface is not None and tuning is not None:
         allowed, gradients = surface.allowed, gradients_by_message(state.task.links, slopes)
@@ -74,11 +82,8 @@ def move(state: State, evaluation: Evaluation, subproblem: Subproblem, turn: boo
         else:
             if has_ridges(state.task) and not discrete:
                 stride = step_length(allowed, gradients.sum(1), surface_step_size)
-                parts = [scaled_turns(allowed, tuning, gradients, stride)]
-                parts += [torch.view_as_real(torques).flatten(2) * safe_sqrt(length)[:, None, None]] if turn else []
-                users, prices = torch.arange(links.users, device=tuning.device), subproblem.prices[:, : links.users]
-                scaled = torch.cat(parts, dim=-1)
-                _, shares = balanced(subproblem, scaled @ scaled.mT, users, prices, state.backoff, options)
+                parts = [scaled_turns(allowed, tuning, gradients, stride), *parts]
+                shares = _balanced_shares(state, subproblem, parts, options)
             gradient = (shares[..., None] * gradients).sum(1)
             moved = surface_move(allowed, tuning, gradient, surface_step_size)
             # A switch of discrete phases is judged alone, and the surface is stationary once none is left to try.
@@ -87,6 +92,8 @@ def move(state: State, evaluation: Evaluation, subproblem: Subproblem, turn: boo
         promised = 2 * (gradient.conj() * (allowed.coefficients(moved) - allowed.coefficients(tuning))).real.sum(-1)
         after_move = state.task.links.at(moved)
         pairs, amplifier = after_move.pairs, after_move.amplifier
+    elif balance:
+        shares = _balanced_shares(state, subproblem, parts, options)
     if turn:
         rotation, first_order = _rotation(torch.einsum("bj,bj...->b...", shares + 0j, torques), length * ~switching)
         pairs, promised = rotation.unsqueeze(4) @ pairs, promised + first_order
@@ -111,6 +118,13 @@ def move(state: State, evaluation: Evaluation, subproblem: Subproblem, turn: boo
     return Moved(
         replace(subproblem, solution=solution, gain=gain, residual=residual), tuning, surface_step_size, turn_step_size
     )
+
+
+def _balanced_shares(state: State, subproblem: Subproblem, parts: list[Tensor], options: Options) -> Tensor:
+    """A factor ``(B, K)`` on each user's `parts` ``(B, K, ...)`` of the scaled gradient."""
+    scaled, users = torch.cat(parts, dim=-1), state.task.links.users
+    columns, prices = torch.arange(users, device=scaled.device), subproblem.prices[:, :users]
+    return balanced(subproblem, scaled @ scaled.mT, columns, prices, state.backoff, options)[1]
 
 
 def _torques(links: Links, slopes: Tensor, step_size: Tensor) -> tuple[Tensor, Tensor]:

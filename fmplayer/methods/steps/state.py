@@ -22,6 +22,7 @@ class State:
         accepted_steps: The number of steps accepted in a row.
         relaxation: The t of `Curvature`.
         backoff: The slack that the next surrogate asks of the constraints.
+        caution: A factor on the proximal term. It is one unless surrogates have gone unsolved.
         surface_step_size: The length of the next move of a surface.
         turn_step_size: The length of the next turn of the receivers.
         warm: The last surrogate's row multipliers ``(B, I)``, or zeros.
@@ -33,6 +34,7 @@ class State:
     accepted_steps: Tensor
     relaxation: Tensor
     backoff: Tensor
+    caution: Tensor
     surface_step_size: Tensor
     turn_step_size: Tensor
     warm: Tensor
@@ -54,6 +56,7 @@ def begin(task: Task, iterate: Iterate) -> State:
         accepted_steps=0 * ones,
         relaxation=ones,
         backoff=LEAST_BACKOFF * ones,
+        caution=ones,
         surface_step_size=ones,
         turn_step_size=ones,
         warm=ones.new_zeros(len(ones), rows),

@@ -20,7 +20,7 @@ from ...systems.surfaces.surface import Amplifier
 from ..options import Options
 from ..task import Evaluation
 
-INEXACT = 1e-2
+INEXACT = 0.1
 """An ascent loses next to nothing if each step misses this share of its surrogate's gain."""
 
 

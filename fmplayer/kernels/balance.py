@@ -1,0 +1,36 @@
+"""A move as free variables of the surrogate. See `methods.steps.balance`."""
+
+import math
+
+from ..constants import FREE_PROXIMITY, JITTER
+from .dual import Surrogate
+from .lanes import Lanes
+from .matrices import add_scaled, cholesky, inner, safe_inverse, scale, trace
+from .memory import fill, kernel
+
+
+@kernel
+def move_slopes(out: Lanes, factor: Lanes, parts: Lanes, steps: Lanes, prices: Lanes) -> None:
+    """The effects ``(X, X)`` for the Gram matrix of the gradient's `parts` and their `steps`, times `factor`."""
+    for row in range(len(out)):
+        for column in range(row + 1):
+            out[row, column] = factor * inner(parts[row], steps[column])
+    ridge = JITTER * trace(out) + 1e-100
+    for row in range(len(out)):
+        out[row, row] += ridge
+    cholesky(out)
+    for row in range(len(out)):
+        scale(out[row], 2 * math.sqrt(FREE_PROXIMITY) * safe_inverse(prices[row]))
+
+
+@kernel
+def set_effects(surrogate: Surrogate, effects: Lanes) -> None:
+    """As `with_move`, for a surrogate that has room for the X free variables."""
+    rows, parts = len(surrogate.row_mix), len(effects)
+    for index in range(-1, rows + len(surrogate.atom_mix)):
+        mix = surrogate.base
+        if index >= 0:
+            mix = surrogate.row_mix[index] if index < rows else surrogate.atom_mix[index - rows]
+        fill(mix[len(mix) - parts :], 0.0)
+        for user in range(parts):
+            add_scaled(mix[len(mix) - parts :], mix[user], effects[user])
