@@ -13,21 +13,21 @@ from torch import Tensor
 Tree = TypeVar("Tree")
 
 
-def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Any) -> Tree:
-    """Apply `function` to the matching tensors of trees with the same structure."""
+def map_tensors(function: Callable[..., Any], tree: Tree, *others: Any, leaf: type = Tensor) -> Tree:
+    """Apply `function` to the matching tensors, or other leaves, of trees with the same structure."""
     result: Any = tree
-    if isinstance(tree, Tensor):
+    if isinstance(tree, leaf):
         result = function(tree, *others)
     elif type(tree) is tuple:
-        result = tuple(map_tensors(function, *branches) for branches in zip(result, *others, strict=True))
+        result = tuple(map_tensors(function, *branches, leaf=leaf) for branches in zip(result, *others, strict=True))
     elif hasattr(type(tree), "__dataclass_fields__"):
         result = object.__new__(type(tree))
         fields = vars(result)
         for name, branch in vars(tree).items():
             if others:
-                branch = map_tensors(function, branch, *[getattr(other, name) for other in others])
+                branch = map_tensors(function, branch, *[getattr(other, name) for other in others], leaf=leaf)
             elif branch is not None:  # Spelt out, as a small solve spends much of its time here.
-                branch = function(branch) if isinstance(branch, Tensor) else map_tensors(function, branch)
+                branch = function(branch) if isinstance(branch, leaf) else map_tensors(function, branch, leaf=leaf)
             fields[name] = branch
     return result
 
@@ -44,6 +44,16 @@ def tensors(tree: Any) -> Iterator[Tensor]:
 def wants_gradient(tree: Any) -> bool:
     """Whether autograd is recording anything that is computed from the tree."""
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors(tree))
+
+
+def is_symbolic(tensor: Tensor) -> bool:
+    """Whether a tensor is being recorded on a tape, and so has no values yet."""
+    return hasattr(tensor, "is_symbolic")
+
+
+def may_hold(mask: Tensor) -> bool:
+    """False only if the mask is known to hold nowhere, so that work for its draws can be spared."""
+    return is_symbolic(mask) or bool(mask.any())
 
 
 def detach(tree: Tree) -> Tree:

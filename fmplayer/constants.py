@@ -83,7 +83,7 @@ PREDICTED = 0.9
 LEAST_RELAXATION = 1e-4
 """Below this a draw takes the true bounds, whose step cannot fail to ascend."""
 CAUTIOUS, BOLD, MOST_CAUTION = 100.0, 0.5, 1e12
-"""Factors on the proximal term after the true bounds went unsolved and after an accepted step, and the most in all."""
+"""Factors on the proximal term after the true bounds have failed and after an accepted step, and the most in all."""
 LEAST_BACKOFF, MOST_BACKOFF = 1e-8, 0.05
 """Surrogates aim inside each constraint, so that rounding cannot leave a result outside."""
 KEPT_SHARE = 1e-6
@@ -122,6 +122,14 @@ DETOURS = 2
 """The steps in a row that may go on from a point that is no better than the best."""
 WARY, RETREAT, LEAST_TRUST = 0.7, 0.3, 1e-5
 """Factors on the length of the steps after a detour and after a return to the best point, and its least value."""
+
+# The adjoint of a fixed point
+
+ADJOINT_STEPS, ADJOINT_TOLERANCE = 300, 1e-8
+BREAKDOWN = 1e-9
+"""A new direction that is this small a share of its image is rounding noise: the subspace is complete."""
+STAGNANT = 0.9
+"""A residual that keeps this share of its norm in a step no longer extends the subspace."""
 
 # Zero forcing
 

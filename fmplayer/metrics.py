@@ -17,6 +17,7 @@ from torch import Tensor
 from ._batch import Tree, map_tensors
 from ._linalg import safe_divide
 from ._names import check_name
+from ._transforms import on_inputs_device
 from .constants import Quantity
 from .objectives.catalogue import MSE_FORMS
 from .objectives.goal import Goal, as_goal
@@ -38,12 +39,12 @@ def rate(system: System, precoders: Array | Result, *, ris_coefficients: Array |
 
     c = Qinv(error_probability) / sqrt(blocklength), or zero without a block length.
     """
-    return _measure(system, precoders, ris_coefficients, lambda reception, _: reception.rates)
+    return measure(system, precoders, ris_coefficients, lambda reception, _: reception.rates)
 
 
 def dispersion(system: System, precoders: Array | Result, *, ris_coefficients: Array | None = None) -> Tensor:
     """v = 2 Tr(T^-1 S), or that of an optimal code, in nat^2, ``(..., K)``."""
-    return -_measure(system, precoders, ris_coefficients, _quantity(Quantity.DISPERSION), ["dispersion"])
+    return -measure(system, precoders, ris_coefficients, _quantity(Quantity.DISPERSION), ["dispersion"])
 
 
 def delay(
@@ -56,7 +57,7 @@ def delay(
         rates = reception.rates
         return torch.where(rates > 0, safe_divide(draws.of(goal.packet_bits, system.users), rates), torch.inf)
 
-    return _measure(system, precoders, ris_coefficients, delays, goal=goal)
+    return measure(system, precoders, ris_coefficients, delays, goal=goal)
 
 
 def power(system: System, precoders: Array | Result, *, ris_coefficients: Array | None = None) -> Tensor:
@@ -64,7 +65,7 @@ def power(system: System, precoders: Array | Result, *, ris_coefficients: Array 
 
     They include an equal part of a common message's, and of what an active surface radiates.
     """
-    return _measure(system, precoders, ris_coefficients, lambda reception, _: reception.watts)
+    return measure(system, precoders, ris_coefficients, lambda reception, _: reception.watts)
 
 
 def loads(system: System, precoders: Array | Result, *, ris_coefficients: Array | None = None) -> dict[str, Tensor]:
@@ -72,7 +73,7 @@ def loads(system: System, precoders: Array | Result, *, ris_coefficients: Array 
 
     Each has the shape against which its limit broadcasts. An active or globally passive surface adds ``ris``.
     """
-    spent = _measure(
+    spent = measure(
         system, precoders, ris_coefficients, lambda reception, _: reception.links.loads(reception.precoders)
     )
     kinds = {"power": "transmitter", "antenna_power": "antenna", "protect": "protected"}
@@ -89,7 +90,7 @@ def efficiency(system: System, precoders: Array | Result, *, ris_coefficients: A
     def efficiencies(reception: Reception, _: Draws) -> Tensor:
         return reception.rates / reception.links.consumed(reception.watts)
 
-    return _measure(system, precoders, ris_coefficients, efficiencies)
+    return measure(system, precoders, ris_coefficients, efficiencies)
 
 
 def mse(
@@ -100,12 +101,12 @@ def mse(
     d counts the user's own streams, and none that exist only as padding.
     """
     check_name("form of the MSE", form, MSE_FORMS)
-    return -_measure(system, precoders, ris_coefficients, _quantity(MSE_FORMS[form]), ["mse"])
+    return -measure(system, precoders, ris_coefficients, _quantity(MSE_FORMS[form]), ["mse"])
 
 
 def sinr(system: System, precoders: Array | Result, *, ris_coefficients: Array | None = None) -> Tensor:
     """The ratio of received energies Tr(S) / (1 + sum_{j != k} |X_kj|^2), ``(..., K)``."""
-    return _measure(system, precoders, ris_coefficients, _quantity(Quantity.SINR), ["sinr"])
+    return measure(system, precoders, ris_coefficients, _quantity(Quantity.SINR), ["sinr"])
 
 
 def objective(
@@ -118,7 +119,7 @@ def objective(
         table = lower_goal(checked, draws, system.users)
         return (-1 if checked.minimised else 1) * evaluate_table(table, reception).value
 
-    return _measure(system, precoders, ris_coefficients, value, checked.metrics, checked)
+    return measure(system, precoders, ris_coefficients, value, checked.metrics, checked)
 
 
 def evaluate(system: System, result: Result, goal: Goal | str) -> Result:
@@ -134,7 +135,7 @@ def evaluate(system: System, result: Result, goal: Goal | str) -> Result:
         value, feasible = -values.value if checked.minimised else values.value, values.in_domain & (values.margin >= 0)
         return value, reception.rates, shares, values.margin, feasible, reception.watts
 
-    value, rates, shares, margin, feasible, watts = _measure(system, result, None, fields, checked.metrics, checked)
+    value, rates, shares, margin, feasible, watts = measure(system, result, None, fields, checked.metrics, checked)
     # The system or the goal may have added batch axes, which every field must share.
     wide = map_tensors(lambda tensor: tensor.expand(value.shape + tensor.shape[result.value.ndim :]), result)
     return replace(
@@ -146,7 +147,8 @@ def _quantity(quantity: Quantity) -> Callable[[Reception, Draws], Tensor]:
     return lambda reception, _: reception.value(quantity)
 
 
-def _measure(
+@on_inputs_device
+def measure(
     system: System,
     given: Array | Result,
     coefficients: Array | None,

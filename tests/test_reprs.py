@@ -30,6 +30,7 @@ def examples(folder):
         *(fmp.Active(power=many, noise=many), fmp.RIS(cell.to_ris, cell.from_ris, fmp.Fixed(wide))),
         *(limit, fmp.Goal("sum-ee", weights=many, min_rate=many[0], constraints=[limit])),
         *(result, result[0], result[:0], fmp.Status.CONVERGED),
+        *(fmp.FMPLayer(fmp.Goal("sum-ee", weights=torch.nn.Parameter(many))), fmp.Unfolded.pretrained("sum-ee")),
         *(problem, problem.objective, fmp.Minimize(cp.sum(ratio)), problem.layer([c], [x])),
         *(ratio, fmp.Bounded(ratio, upper=lambda at: x), fmp.MatrixRatio(G, np.eye(30))),
         fmp.MatrixRatio(G, np.eye(30)).log_det(),
@@ -40,6 +41,6 @@ def examples(folder):
 def test_every_public_class_has_a_short_repr(tmp_path):
     objects = examples(tmp_path)
     public = {getattr(module, name) for module in MODULES for name in module.__all__}
-    assert set(filter(inspect.isclass, public)) - set(map(type, objects)) <= {fmp.FMPLayer, fmp.Unfolded}
+    assert set(filter(inspect.isclass, public)) - set(map(type, objects)) == set()
     texts = [repr(each).replace(str(tmp_path), "") for each in objects]
     assert [text for text in texts if len(text) > 160 or "\n" in text or " at 0x" in text] == []

@@ -6,8 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._batch import is_symbolic
 from ..kernels import dual, entries
 from ..kernels.launch import rows, run
+from ..tape.recording import record_solve
 from . import native
 from .low_rank import LowRankQuadratics
 from .quadratics import SurfaceQuadratics
@@ -40,19 +42,15 @@ def solve(surrogate: Surrogate, warm: Tensor | None, accuracy: float) -> Solutio
         *(surrogate.base, surrogate.offset, surrogate.row_mix, surrogate.weight, surrogate.atom_mix),
         *(surrogate.proximity, torch.zeros_like(surrogate.offset) if warm is None else warm),
     )
-    step = torch.empty(quadratics.point.shape, dtype=torch.complex128)
-    multipliers = torch.empty(draws, len(form.groups) + len(form.parents), dtype=torch.float64)
-    success = torch.empty(draws, dtype=torch.float64)
-    run(
-        entries.solve_surrogates,
-        draws,
-        links * blocks * rank * size**2,
-        form_arrays(form),
-        (links, blocks, rank, size, step.shape[-1], int(quadratics.diagonal is not None)),
-        tuple(quadratics.weights.shape[1:]),
-        tuple(map(rows, given)),
-        accuracy,
-        (rows(step), rows(multipliers), rows(success)),
-    )
+    shape = (links, blocks, rank, size, quadratics.point.shape[-1], int(quadratics.diagonal is not None))
+    arrays, weights = form_arrays(form), tuple(quadratics.weights.shape[1:])
+    if is_symbolic(quadratics.point):
+        step, multipliers, success = record_solve(arrays, shape + weights, accuracy, given)
+    else:
+        step = quadratics.point.new_empty(quadratics.point.shape)
+        multipliers = surrogate.base.new_empty(draws, len(form.groups) + len(form.parents))
+        success, work = surrogate.base.new_empty(draws), links * blocks * rank * size**2
+        results = rows(step), rows(multipliers), rows(success)
+        run(entries.solve_surrogates, draws, work, arrays, shape, weights, tuple(map(rows, given)), accuracy, results)
     found = Multipliers(*multipliers.split([len(form.groups), len(form.parents)], dim=1))
     return native.with_gradient(surrogate, Solution(step, found, success > 0))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._batch import choose, detach, positions, put, take, wants_gradient
+from .._batch import choose, detach, is_symbolic, positions, put, take, wants_gradient
 from .._linalg import inner
 from ..constants import (
     ARGUMENT_CUT,
@@ -37,7 +37,8 @@ def with_gradient(surrogate: Surrogate, solution: Solution) -> Solution:
     """
     if not wants_gradient(surrogate):
         return solution
-    if not solution.solved.all():
+    # In PyTorch, the NaN of a draw that was not solved would reach its gradient. A tape keeps it out.
+    if not is_symbolic(solution.solved) and not solution.solved.all():
         index = positions(solution.solved)
         return put(solution, index, with_gradient(*take((surrogate, solution), index))) if len(index) else solution
 
@@ -59,7 +60,7 @@ def with_gradient(surrogate: Surrogate, solution: Solution) -> Solution:
     push = push + response.factorisation.solve((delta[..., None, None, None] * gradients).sum(1))
     rows, atoms = delta.split([len(surrogate.form.groups), len(surrogate.form.parents)], dim=1)
     moved = Multipliers(multipliers.rows + rows, multipliers.arguments - system.compliance * atoms)
-    return Solution(step + push, moved, solution.solved)
+    return choose(solution.solved, Solution(step + push, moved, solution.solved), solution)
 
 
 @dataclass(frozen=True)

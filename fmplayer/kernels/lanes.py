@@ -207,6 +207,17 @@ def spread(typing: Any, number: Any) -> Any:
 
 
 @intrinsic
+def power_of_two(typing: Any, bits: Any) -> Any:
+    """The number whose exponent is in the last bits of another."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        whole = ir.VectorType(ir.IntType(64), WIDTH)
+        return builder.bitcast(builder.shl(builder.bitcast(values[0], whole), whole([52] * WIDTH)), _VECTOR)
+
+    return REAL(REAL), lower
+
+
+@intrinsic
 def entry_of(typing: Any, array: Any, number: Any) -> Any:
     """A real number in the type of an array's entries."""
 

@@ -9,7 +9,6 @@ from ..constants import (
     LEAST_BACKOFF,
     LEAST_RELAXATION,
     MOST_BACKOFF,
-    MOST_CAUTION,
     PREDICTED,
     RESOLUTION,
     SOFTEN,
@@ -39,6 +38,7 @@ class Rule(NamedTuple):
     target: float
     first_turn: float
     first_balance: float
+    most_caution: float
     max_iterations: int
 
 
@@ -155,7 +155,7 @@ def advance(
     wanted = where(shortfall > 0.0, backoff + 2.0 * shortfall, 0.25 * backoff)
     stationary = (accepted & (residual <= rule.tolerance)) | (too_soft & (residual <= max(rule.tolerance, RESOLUTION)))
     stuck = too_soft & (relaxation == 0.0) & (shortfall == 0.0) & (backoff <= LEAST_BACKOFF)
-    retry = stuck & ~solved & (caution < MOST_CAUTION)
+    retry = stuck & (caution < rule.most_caution)
     status = where(stuck & ~retry, where(solved, STALLED, FAILED), RUNNING)
     controls[ACCEPTED_STEPS] = where(accepted, controls[ACCEPTED_STEPS] + 1.0, 0.0)
     controls[RELAXATION] = where(accepted, softer, where(too_soft, stiffer, relaxation))

@@ -36,25 +36,27 @@ class Run(Generic[State]):
     history: Tensor
 
 
-def iterate(step: Callable[[State, int], State], state: State, max_iterations: int) -> Run[State]:
+def iterate(step: Callable[[State, int], State | Run[State]], state: State, max_iterations: int) -> Run[State]:
     """Apply ``step(state, index)`` to each draw until its status is no longer `RUNNING`.
 
     A finished draw leaves the batch, so it costs no more time and cannot be touched by its neighbours.
-    Gradients flow through the state and the history.
+    Gradients flow through the state and the history. To take several steps at once, `step` returns their `Run`, with
+    only the new values in its history.
     """
     active = torch.arange(len(state.value), device=state.value.device)
     iterations, history = torch.zeros_like(active), [state.value]
     finished: list[tuple[Tensor, State]] = []
-    for index in range(max_iterations):
+    while len(history) <= max_iterations:
         running = state.status == RUNNING
         if not running.any():
             break
         if not running.all():
             finished.append(take((active, state), positions(~running)))
             active, state = take((active, state), positions(running))
-        state = step(state, index)
-        iterations[active] += 1
-        history.append(history[-1].index_copy(0, active, state.value))
+        run = step(state, len(history) - 1)
+        run = run if isinstance(run, Run) else Run(run, torch.ones_like(active), run.value[:, None])
+        state, iterations = run.state, iterations.index_add(0, active, run.iterations)
+        history += [history[-1].index_copy(0, active, values) for values in run.history.unbind(1)]
     if finished:
         order, state = concatenate([*finished, (active, state)])
         state = take(state, order.argsort())

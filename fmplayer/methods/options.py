@@ -48,6 +48,10 @@ class Options(NamedTuple):
     def backend(self) -> "Backend":
         return load_backend(self.engine)
 
+    def for_a_step(self) -> "Options":
+        """Without what only the loop reads, so that runs of any length share their step's tape."""
+        return self._replace(max_iterations=1, streams_are_off=False, true_receivers=False)
+
 
 def checked_options(
     method: str, engine: str, tolerance: float | None, max_iterations: int | None, methods: Iterable[str] = METHODS

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._batch import put
+from .._batch import may_hold, put
 from ..constants import FADED
 from ..objectives.reception import Reception, receive
 from ..objectives.table import Table, TableValues, evaluate_table
@@ -98,7 +98,7 @@ def make_iterate(task: Task, variables: Variables) -> Iterate:
         & variables.precoders.flatten(3).any(-1).any(1)
         & (rates < FADED * rates.amax(-1, keepdim=True).clamp(min=0))
     )
-    if fading.any():
+    if may_hold(fading):
         precoders = torch.where(fading[:, None, :, None, None], 0, variables.precoders)
         evaluation = evaluate(task, replace(variables, precoders=precoders))
     values, reception = evaluation.table_values, evaluation.reception

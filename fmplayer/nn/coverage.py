@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._batch import take
 from .._linalg import energy
 from ..methods.task import Task
 from ..objectives.goal import Goal
@@ -27,6 +28,8 @@ _ALLOWANCES = {
 """How far each trait may lie outside its range before that is worth a warning."""
 _TYPICAL = (0.1, 0.5, 0.9)
 """A batch widens a range to its outer deciles, and is judged by its median: one faded draw means nothing."""
+_JUDGED = 8
+"""So many draws, spread over the batch, give its median well enough for a warning."""
 _KINDS = (
     *("CellFree", "Uplink", "antenna_power", "protect", "subcarriers", "streams for each user", "rate splitting"),
     *("successive decoding", "Distortion", "improper signals", "GaussianError", "Samples", "optimal dispersion"),
@@ -58,7 +61,8 @@ class Coverage(nn.Module):
 
     def departures(self, system: System, task: Task) -> list[str]:
         """A phrase for each trait of these draws that lies outside its range. An untrained network has none."""
-        traits = zip(_ALLOWANCES.items(), _traits(system, task)[1].tolist(), *self._ranges(), strict=True)
+        sample = take(task, slice(None, None, max(1, len(task) // _JUDGED)))
+        traits = zip(_ALLOWANCES.items(), _traits(system, sample)[1].tolist(), *self._ranges(), strict=True)
         unmet = [
             name for name, met in zip(_KINDS, self.kinds.tolist(), strict=True) if not met and FEATURES[name](system)
         ]

@@ -1,25 +1,21 @@
 """A converged solve, differentiated by the implicit function theorem.
 
 A solution is a fixed point x = g(x, task) of one relaxed step without momentum, followed by the choice of gauge. That
-choice removes the eigenvalue one that each user's unitary factor would give dg/dx. For a loss with the gradient u by x,
-
-    (I - dg/dx)^T v = u        and then the gradient by the task is v^T dg/dtask.
-
-Only the graph of that one step is kept, however many steps the solve took. Active constraints and the ties of a
-minimum need no care here, because the engine differentiates the step's own optimality conditions.
+choice removes the eigenvalue one that each user's unitary factor would give dg/dx. Active
+constraints and the ties of a minimum need no care, because the engine differentiates the step's own optimality
+conditions. The value does without all this: by the envelope theorem, its gradient is that of the Lagrangian at x.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from .._batch import choose, detach, positions, put, take, wants_gradient
 from .._linalg import energy
 from ..constants import LEAST_BACKOFF, RESOLUTION
 from ..methods import loop
+from ..methods.krylov import anderson_point
 from ..methods.loop import RUNNING
 from ..methods.options import TOLERANCE as SOLVE_TOLERANCE
 from ..methods.options import Options
@@ -27,24 +23,21 @@ from ..methods.starts.search import best_of_starts
 from ..methods.steps.budgeted import budgeted_move
 from ..methods.steps.subproblem import build_surrogate, solve_subproblem
 from ..methods.steps.surface import surface_gradient
-from ..methods.task import Iterate, Outcome, Task, Variables, evaluate, make_iterate
+from ..methods.task import Iterate, Outcome, Task, Variables, evaluate
 from ..objectives.bounds import Curvature
 from ..result import Status
-from .gauge import fix_gauge
-from .krylov import anderson_point, gmres
+from .gauge import Gauge, find_gauge, fix_gauge
 
 TOLERANCE = 1e-16
 """On the residual, which is a square: precoders are then good to about eight digits, as finite differences need."""
 POLISH_STEPS, POLISH_PATIENCE, POLISH_RESTARTS = 50, 8, 3
 POLISH_LOSS = 1e-7
 """The share of its value that polishing may cost a draw. It moves the slack of an active constraint to its least."""
-ADJOINT_TOLERANCE = 1e-8
-ADJOINT_STEPS = 300
 
 
 def converge(task: Task, init: Variables | None, options: Options) -> Outcome:
     """What `solve` finds, in a fixed gauge and with the gradient of the solution attached."""
-    exact = options._replace(inexact=False)
+    exact = options.for_a_step()._replace(inexact=False)
     with torch.no_grad():
         constant = detach(task)
         # The slack that steps leave at a constraint keeps the residual from falling as far as it does without one.
@@ -55,16 +48,33 @@ def converge(task: Task, init: Variables | None, options: Options) -> Outcome:
         if options.tolerance < reachable and len(index := positions(outcome.status == Status.CONVERGED)):
             iterate = put(iterate, index, _polished(*take((constant, iterate), index), exact))
     if wants_gradient(task):
-        variables = iterate.variables
-        if len(index := positions(iterate.feasible & (outcome.status != Status.FAILED))):
-            variables = put(variables, index, _attached(*take((task, variables), index), exact))
-        iterate = make_iterate(task, variables)
+        solved = iterate.feasible & (outcome.status != Status.FAILED)
+        iterate = _with_gradient(task, iterate.variables, positions(solved), exact)
     ended = torch.arange(outcome.history.shape[1], device=iterate.value.device) >= outcome.iterations[:, None]
     return replace(outcome, iterate=iterate, history=torch.where(ended, iterate.value[:, None], outcome.history))
 
 
-def _step(task: Task, variables: Variables, options: Options) -> Variables:
-    """The map g. Unlike the solver's step it takes no decisions, and so is smooth at a fixed point."""
+def _with_gradient(task: Task, solution: Variables, solved: Tensor, options: Options) -> Iterate:
+    """The iterate at the solution. The draws that are not among the `solved` keep constant variables."""
+    backend = options.backend
+    if not len(solved):
+        return backend.make_iterate(task, solution)
+    part, found = take((task, solution), solved)
+    image, lagrangian = backend.call(_step, part, found, options)
+    point = backend.fixed_point(_image, _flat(found), part, found, find_gauge(part, image), options)
+    iterate = backend.make_iterate(task, put(solution, solved, _shaped(point, found)))
+    # Evaluated apart, so that a loss on the value alone never reaches the fixed point.
+    value = backend.make_iterate(task, solution).value if len(solved) < len(task) else iterate.value.detach()
+    return replace(iterate, value=put(value, solved, value[solved].detach() + (lagrangian - lagrangian.detach())))
+
+
+def _image(point: Tensor, task: Task, like: Variables, gauge: Gauge, options: Options) -> Tensor:
+    """The map g."""
+    return _flat(fix_gauge(task, _step(task, _shaped(point, like), options)[0], gauge))
+
+
+def _step(task: Task, variables: Variables, options: Options) -> tuple[Variables, Tensor]:
+    """Where a step leads, and the Lagrangian where it began. It takes no decisions, so is smooth at a fixed point."""
     evaluation, ones = evaluate(task, variables), torch.ones_like(task.links.penalty[:, 0])
     backoff = LEAST_BACKOFF * ones
     subproblem = solve_subproblem(
@@ -83,8 +93,9 @@ def _step(task: Task, variables: Variables, options: Options) -> Variables:
     silent = (energy(variables.precoders).sum(1) == 0)[:, None, :, None, None]
     moved = subproblem.variables(evaluation)
     moved = replace(moved, precoders=torch.where(silent, 0, moved.precoders), tuning=tuning)
-    moved = fix_gauge(task, replace(moved, split=task.links.project(moved).split))
-    return choose(subproblem.solution.solved, moved, detach(variables))
+    moved, values = replace(moved, split=task.links.project(moved).split), evaluation.table_values
+    lagrangian = values.value + values.size.detach() * (subproblem.warm * subproblem.surrogate.offset).sum(-1)
+    return choose(subproblem.solution.solved, moved, detach(variables)), lagrangian
 
 
 def _continuous(variables: Variables) -> dict[str, Tensor]:
@@ -105,33 +116,6 @@ def _shaped(flat: Tensor, like: Variables) -> Variables:
     return replace(like, **parts)
 
 
-def _attached(task: Task, variables: Variables, options: Options) -> Variables:
-    image = _flat(_step(task, variables, options))
-    return _shaped(_Implicit.apply(image, detach(task), variables, options), variables)
-
-
-class _Implicit(torch.autograd.Function):
-    """Returns the fixed point, and hands the adjoint v back to the graph of its image."""
-
-    @staticmethod
-    def forward(context: Any, image: Tensor, task: Task, variables: Variables, options: Options) -> Tensor:
-        context.arguments = task, variables, options
-        return _flat(variables).clone()
-
-    @staticmethod
-    @once_differentiable
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
-        task, variables, options = context.arguments
-        with torch.enable_grad():
-            source = _flat(variables).clone().requires_grad_()
-            image = _flat(_step(task, _shaped(source, variables), options))
-
-        def apply(vector: Tensor) -> Tensor:
-            return vector - torch.autograd.grad(image, source, vector, retain_graph=True)[0]
-
-        return gmres(apply, gradient, ADJOINT_TOLERANCE, min(source.shape[1], ADJOINT_STEPS)), None, None, None
-
-
 @dataclass(frozen=True)
 class _Polish:
     """The position with the least |g(x) - x|^2 so far, that least `value`, and all that Anderson's method has seen."""
@@ -150,10 +134,11 @@ def _polished(task: Task, iterate: Iterate, options: Options, restarts: int = PO
     """The fixed point to more digits than the safeguard can see, as the objective is flat there to second order."""
 
     def step(state: _Polish, index: int) -> _Polish:
-        image = _step(state.task, _shaped(state.trial, state.best), options)
+        moved = options.backend.call(_step, state.task, _shaped(state.trial, state.best), options)[0]
+        image = fix_gauge(state.task, moved)
         residual = _flat(image) - state.trial
         # A step that could not be solved returns its position, which must not pass for a fixed point.
-        error = residual.square().sum(-1).where(residual.any(-1), torch.inf).nan_to_num(torch.inf)
+        error = residual.square().sum(-1).where((_flat(moved) != state.trial).any(-1), torch.inf).nan_to_num(torch.inf)
         improved = error < state.value
         state.images[:, index], state.residuals[:, index] = _flat(image), residual
         trial = anderson_point(state.images[:, : index + 1], state.residuals[:, : index + 1])
@@ -168,7 +153,7 @@ def _polished(task: Task, iterate: Iterate, options: Options, restarts: int = PO
     unknown = torch.full_like(iterate.value, torch.inf)
     first = _Polish(task, iterate.variables, unknown, zeros, flat, images, residuals, zeros + RUNNING)
     last = loop.iterate(step, first, POLISH_STEPS).state
-    found = make_iterate(task, last.best)
+    found = options.backend.make_iterate(task, last.best)
     kept = found.feasible & (found.value >= iterate.value - POLISH_LOSS * iterate.value.abs())
     iterate = choose(kept, found, iterate)
     # The method stagnates once its oldest points no longer describe the map, and a fresh memory cures that.

@@ -1,21 +1,21 @@
 """The solver as a torch module: a few unrolled steps, or its fixed point."""
 
-from torch import nn
-
+from .._transforms import uncompiled
 from ..methods.batching.driver import drive
 from ..methods.options import LAYER_TOLERANCE, Options, checked_options
 from ..methods.starts.candidates import default_start
 from ..methods.starts.feasibility import run_from
 from ..methods.steps import dinkelbach
 from ..methods.task import Outcome, Task, Variables
-from ..objectives.goal import Goal, as_goal
+from ..objectives.goal import Goal
 from ..result import Result
 from ..systems.arguments import Array, checked_count
 from ..systems.system import System
 from . import fixed_point
+from .module import GoalModule
 
 
-class FMPLayer(nn.Module):
+class FMPLayer(GoalModule):
     """The solver, differentiable in the channels, the start and every tensor setting.
 
     Any `nn.Parameter` among the goal's settings becomes a parameter of the layer. The layer holds nothing else, so
@@ -43,15 +43,15 @@ class FMPLayer(nn.Module):
         tolerance: float | None = None,
         max_iterations: int | None = None,
     ) -> None:
-        super().__init__()
-        self.goal, self.method, self.engine = as_goal(goal), method, engine
+        super().__init__(goal)
+        self.method, self.engine = method, engine
         self.iterations = None if iterations is None else checked_count("iterations", iterations, least=0)
         self.tolerance, self.max_iterations = tolerance, max_iterations
-        self.settings = nn.ParameterList(part for part in self.goal.tensors() if isinstance(part, nn.Parameter))
         self._options()
         if method == "dinkelbach":
             dinkelbach.check_goal(self.goal)
 
+    @uncompiled
     def forward(self, system: System, init: Array | Result | None = None) -> Result:
         """Step from `init`, precoders or a `Result`, or else from the default start."""
         solver = fixed_point.converge if self.iterations is None else _unroll

@@ -1,12 +1,26 @@
-"""The loss of an unfolded network: the true objective, kept finite, and a price on what the safeguard would undo."""
+"""The loss of an unfolded network: the true objective, kept finite, and a price on what the safeguard would undo.
 
-from collections.abc import Iterator
+Every part has one value for each draw.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..methods.options import Options
 from ..methods.steps.state import State
 from ..methods.task import Iterate, Task, evaluate
+from ..metrics import measure
+from ..objectives.goal import Goal
+from ..objectives.lowering import lower_goal
+from ..objectives.reception import Reception
+from ..objectives.table import TableValues, evaluate_table
+from ..result import Result
+from ..systems.arguments import Draws
+from ..systems.system import System
 
 START_WEIGHT = 0.1
 """The start is also judged by itself, so that it is worth having without the layers behind it."""
@@ -16,52 +30,63 @@ OUTSIDE = 10.0
 """The loss of a draw whose objective is undefined, before its violation is added."""
 
 
-class Tally:
-    """Sums the loss over the draws while a network runs without its safeguard."""
+@dataclass(frozen=True)
+class Penalised(State):
+    """A state with the `penalty` of the steps that led to it."""
 
-    def __init__(self) -> None:
-        self._parts: list[Tensor] = []
+    penalty: Tensor
 
-    def start(self, task: Task, iterate: Iterate) -> None:
-        """Count a start before any search for feasibility, so that the network learns not to need one."""
-        self._add(START_WEIGHT * (_objective(task, iterate) + VIOLATION_WEIGHT * _violation(iterate)))
 
-    def step(self, before: State, after: State) -> None:
-        """Count what inference would reject: a step that loses value or breaks a constraint."""
-        size = _size(before.task, before.iterate)
-        setback = (before.value - after.value).clamp(min=0) / size
-        self._add(SETBACK_WEIGHT * setback + VIOLATION_WEIGHT * _violation(after.iterate))
+def unpenalised(state: State) -> Penalised:
+    return Penalised(**vars(state), penalty=torch.zeros_like(state.value))
 
-    def end(self, task: Task, iterate: Iterate) -> None:
-        self._add(_objective(task, iterate))
 
-    def __iter__(self) -> Iterator[Tensor]:
-        return iter(self._parts)
+def penalised(step: Callable[[Any, Options], Any], before: Penalised, options: Options) -> Penalised:
+    """Take a step, and count what inference would reject: a loss of value or a broken constraint."""
+    after = step(before, options)
+    setback = (before.value - after.value).clamp(min=0) / _size(before.task, before.iterate)
+    return replace(after, penalty=before.penalty + _finite(SETBACK_WEIGHT * setback + _violation(after.iterate)))
 
-    def _add(self, losses: Tensor) -> None:
-        self._parts.append(torch.where(losses.isfinite(), losses, 0.0).sum())
+
+def of_ends(task: Task, start: Iterate, end: Iterate) -> Tensor:
+    """The start counts before any search for feasibility, so that the network learns not to need one."""
+    first = _objective(start, _size(task, start)) + _violation(start)
+    return START_WEIGHT * _finite(first) + _finite(_objective(end, _size(task, end)))
+
+
+def on_system(system: System, result: Result, goal: Goal) -> Tensor:
+    """The loss of a result on another system than the one that it was found for."""
+
+    def loss(reception: Reception, draws: Draws) -> Tensor:
+        values = evaluate_table(lower_goal(goal, draws, system.users), reception)
+        return _finite(_objective(values, values.size.detach()) + _violation(values))
+
+    return measure(system, result, None, loss, goal.metrics, goal)
 
 
 @torch.no_grad()
 def _size(task: Task, iterate: Iterate) -> Tensor:
     """The magnitude of the objective. In a difference of objectives, its parts do not cancel."""
-    return (
-        iterate.value.abs().clamp(min=1e-12)
-        if task.table.layout.groups == 1
-        else evaluate(task, iterate.variables).table_values.size
-    )
+    if task.table.layout.groups == 1:
+        return iterate.value.abs().clamp(min=1e-12)
+    return evaluate(task, iterate.variables).table_values.size
 
 
-def _objective(task: Task, iterate: Iterate) -> Tensor:
+def _objective(point: Iterate | TableValues, size: Tensor) -> Tensor:
     """The logarithm of a minimised objective, or minus that of a maximised one, so that all SNRs count alike.
 
     It is written so that its gradient is that of the objective over its size, which also serves for a difference.
     """
-    defined = iterate.in_domain & iterate.value.isfinite()
-    value, size = torch.where(defined, iterate.value, 0.0), torch.where(defined, _size(task, iterate), 1.0)
-    return torch.where(defined, -value.sign().detach() * size.log() - (value - value.detach()) / size, OUTSIDE)
+    defined = point.in_domain & point.value.isfinite()
+    value, size = torch.where(defined, point.value, 0.0), torch.where(defined, size, 1.0)
+    logarithm = torch.where(value < 0, size.log(), torch.where(value > 0, -size.log(), 0.0))
+    return torch.where(defined, logarithm - (value - value.detach()) / size, OUTSIDE)
 
 
-def _violation(iterate: Iterate) -> Tensor:
-    """How far the worst constraint is missed, or the least rate that must be positive is below zero."""
-    return (-iterate.margin).clamp(0, 1e6).log1p()
+def _violation(point: Iterate | TableValues) -> Tensor:
+    """The price of missing the worst constraint, or of a rate below zero that must be positive."""
+    return VIOLATION_WEIGHT * (-point.margin).clamp(0, 1e6).log1p()
+
+
+def _finite(losses: Tensor) -> Tensor:
+    return torch.where(losses.isfinite(), losses, 0.0)

@@ -7,16 +7,15 @@ and never an entry of a precoder, is what lets one network serve any number of u
 import torch
 from torch import Tensor, nn
 
-from .._linalg import cholesky, forward_solve, identity_like, safe_sqrt
-from ..methods.options import Options
-from ..methods.starts.candidates import nominal_at
-from ..methods.starts.zero_forcing import from_own_array, modes, user_channels, zero_forcing
+from .._linalg import backward_solve, cholesky, forward_solve, identity_like, safe_sqrt
+from ..methods.starts.zero_forcing import from_own_array, modes, unit_columns, user_channels, zero_forcing
 from ..methods.task import Task, Variables
 from ..systems.links import Links
 from .equivariant import SetNetwork, averaging, softly_within
 from .features import TASK_FEATURES, level, power_cost, relative, slack, task_features
 
 ROUNDS = 2
+"""By default. Any further round first turns the receivers towards the last one's precoders."""
 STREAM_FEATURES = 13
 FULL_POWER = 5.0
 """The logit of the share of the budget with which an untrained network starts, unless power has a price."""
@@ -27,13 +26,13 @@ UNUSED = 1e-12
 class LearnedStart(nn.Module):
     """Rounds of: measure how the streams disturb each other, then correct each one's power and priority."""
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, rounds: int) -> None:
         super().__init__()
-        self.rounds = nn.ModuleList(SetNetwork(STREAM_FEATURES + TASK_FEATURES, 4, width, 3) for _ in range(ROUNDS))
+        self.rounds = nn.ModuleList(SetNetwork(STREAM_FEATURES + TASK_FEATURES, 4, width, 3) for _ in range(rounds))
 
-    def forward(self, task: Task, options: Options) -> Variables:
-        nominal = nominal_at(task)
-        task, links, streams = nominal.task, nominal.task.links, nominal.task.links.streams
+    def forward(self, task: Task) -> Tensor:
+        """The precoders for a nominal task."""
+        links, streams = task.links, task.links.streams
         known = task_features(task).repeat_interleave(streams, dim=1)
         neighbours = links.structure.neighbours
         groups = [
@@ -43,11 +42,13 @@ class LearnedStart(nn.Module):
         logits = known.new_zeros(len(task), links.users, streams, 3)
         shares, priorities = _allocation(task, logits)
         rows = _unobstructed_modes(links, priorities[..., 0])
-        for network in self.rounds:
-            measured, disturbers = _measure(task, rows, shares, priorities)
+        for index, network in enumerate(self.rounds):
+            directions = zero_forcing(links, rows, torch.ones_like(shares), priorities)
+            rows = rows if index < ROUNDS else _best_modes(links, directions, shares)
+            measured, disturbers = _measure(task, rows, directions, shares, priorities)
             logits = logits + network(torch.cat([measured, known], dim=-1), groups + disturbers).view_as(logits)
             shares, priorities = _allocation(task, logits)
-        return nominal.start(zero_forcing(links, rows, shares, priorities), options)
+        return zero_forcing(links, rows, shares, priorities)
 
 
 def _allocation(task: Task, logits: Tensor) -> tuple[Tensor, Tensor]:
@@ -78,10 +79,23 @@ def _unobstructed_modes(links: Links, priorities: Tensor) -> Tensor:
     return modes(links, whitened) @ root.mH[:, None]
 
 
-def _measure(task: Task, rows: Tensor, shares: Tensor, priorities: Tensor) -> tuple[Tensor, list[Tensor]]:
+def _best_modes(links: Links, directions: Tensor, shares: Tensor) -> Tensor:
+    """The rows u^H H of each stream's MMSE receiver u, of unit norm, for precoders with these directions."""
+    channels, users = user_channels(links), list(range(links.users))
+    if channels.shape[-2] == 1:
+        return channels
+    heard = torch.einsum("bkjrt,bjtd->bkjrd", links.by_message(channels, 2), directions[:, 0])
+    sent = (heard * safe_sqrt(shares)[:, None, :, None]).transpose(2, 3).flatten(3)
+    covariance = sent @ sent.mH
+    root = cholesky(covariance + identity_like(covariance))
+    return unit_columns(backward_solve(root, forward_solve(root, heard[:, users, users]))).mH[:, :, None] @ channels
+
+
+def _measure(
+    task: Task, rows: Tensor, directions: Tensor, shares: Tensor, priorities: Tensor
+) -> tuple[Tensor, list[Tensor]]:
     """Each stream's features ``(B, K d, STREAM_FEATURES)``, and weights on those it suffers from and those it harms."""
     links, streams = task.links, shares.shape[-1]
-    directions = zero_forcing(links, rows, torch.ones_like(shares), priorities)
     heard = torch.einsum("bkjrt,bjtd->bkrjd", links.by_message(rows, 2), directions[:, 0]).flatten(3, 4).flatten(1, 2)
     coupling = (heard.conj() * heard).real
     gain, crosstalk = coupling.diagonal(dim1=1, dim2=2), coupling * (1 - identity_like(coupling))

@@ -16,8 +16,8 @@ from ..objectives.catalogue import metric_of
 from ..objectives.goal import Constraint, Goal
 from ..systems.arguments import Checked
 
-FORMAT_VERSION = 2
-"""Version 1 lacks the kinds of system that a model has met."""
+FORMAT_VERSION = 3
+"""Version 1 lacks the kinds of system that a model has met, and version 2 the rounds, which take their defaults."""
 NETWORK_VERSION = 1
 """Raise this whenever stored weights would give another result for a reason other than the step rule: a change to the
 networks, their features, or the zero forcing and the surface phases of the learned start."""

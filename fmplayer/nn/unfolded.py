@@ -2,7 +2,9 @@
 
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -10,28 +12,32 @@ from torch import Tensor, nn
 
 from .._batch import positions, put, take
 from .._names import check_name
+from .._transforms import first_order, refuse_tangents, uncompiled
 from ..methods.batching.driver import drive
-from ..methods.loop import iterate
 from ..methods.options import LAYER_TOLERANCE, Options, checked_options
-from ..methods.starts.candidates import default_start
+from ..methods.starts.candidates import default_start, nominal_at
 from ..methods.starts.feasibility import find_feasible
-from ..methods.steps.accelerated import adaptive, advance
+from ..methods.starts.surface import aligned_tuning
+from ..methods.steps.accelerated import adaptive_steps
 from ..methods.steps.state import State, begin
-from ..methods.task import Outcome, Task, Variables, make_iterate
+from ..methods.task import Iterate, Outcome, Task, Variables
 from ..objectives.goal import Goal, as_goal
-from ..result import Result, Status
+from ..result import Result
 from ..systems.arguments import Array, checked_count
+from ..systems.links import Links
 from ..systems.system import System
+from . import loss as losses
 from . import storage
 from .coverage import Coverage, complete_kinds, goal_departures
-from .loss import Tally
-from .start import LearnedStart
+from .module import GoalModule
+from .start import ROUNDS, LearnedStart
 from .steps import LearnedStep
+from .surface import LearnedTuning
 
-MOST_LAYERS, MOST_WIDTH = 256, 4096
+LIMITS = {"layers": 256, "width": 4096, "rounds": 32, "surface_rounds": 256}
 
 
-class Unfolded(nn.Module):
+class Unfolded(GoalModule):
     """A few of the solver's own steps from a learned start, each with learned curvature, momentum and stride.
 
     One model serves any number of users and antennas and every kind of system, and reordering the users reorders its
@@ -45,6 +51,8 @@ class Unfolded(nn.Module):
         learn_start: Whether the start is learned, or the solver's default.
         learn_steps: Whether the steps are learned, or the solver's accelerated ones.
         width: The size of the hidden layers.
+        rounds: How often the learned start corrects its streams. More pay where streams outnumber antennas.
+        surface_rounds: The moves that lead to a surface's first phases. With none, these are the solver's.
         engine: As in `solve`. It is not part of the weights, and may be changed at any time.
     """
 
@@ -56,22 +64,27 @@ class Unfolded(nn.Module):
         learn_start: bool = True,
         learn_steps: bool = True,
         width: int = 32,
+        rounds: int = ROUNDS,
+        surface_rounds: int = 0,
         engine: str = "auto",
     ) -> None:
-        super().__init__()
-        self.goal, self.engine = as_goal(goal), engine
+        super().__init__(goal)
+        self.engine = engine
         self.layers, self.width = checked_count("layers", layers, least=0), checked_count("width", width)
-        if layers > MOST_LAYERS or width > MOST_WIDTH:
-            raise ValueError(
-                f"The limits are {MOST_LAYERS} layers and a width of {MOST_WIDTH}, not {layers} and {width}."
-            )
+        self.rounds = checked_count("rounds", rounds)
+        self.surface_rounds = checked_count("surface_rounds", surface_rounds, least=0)
+        for name, most in LIMITS.items():
+            if getattr(self, name) > most:
+                raise ValueError(f"The limit on {name} is {most}, but it is {getattr(self, name)}.")
+        if not learn_start and (rounds != ROUNDS or surface_rounds):
+            raise ValueError("rounds and surface_rounds describe the learned start, but learn_start is False.")
         if not learn_start and not (learn_steps and layers):
             raise ValueError("With neither a learned start nor a learned step there is nothing to learn. Use FMPLayer.")
         self._options(layers)
-        self.start = LearnedStart(width) if learn_start else None
+        self.start = LearnedStart(width, rounds) if learn_start else None
         self.steps = nn.ModuleList(LearnedStep(width) for _ in range(layers if learn_steps else 0))
+        self.tuning = LearnedTuning(width, surface_rounds) if surface_rounds else None
         self.coverage = Coverage()
-        self.settings = nn.ParameterList(part for part in self.goal.tensors() if isinstance(part, nn.Parameter))
 
     def forward(
         self,
@@ -97,29 +110,44 @@ class Unfolded(nn.Module):
         """The start alone, as for ``solve(system, goal, init=model.warm_start(system))``."""
         return self._infer(system, None, goal, 0, seed, None)
 
-    def loss(self, system: System, *, goal: Goal | str | None = None) -> Tensor:
+    @uncompiled
+    def loss(self, system: System, *, goal: Goal | str | None = None, truth: System | None = None) -> Tensor:
         """What training minimises: the mean over the draws of ln(objective), or of -ln(objective) if it is maximised.
 
         A rejected step would have no gradient, so the safeguard is off here, and what it would reject is penalised.
         The loss is finite where a rate is not positive, and its gradient then raises that rate. The call also records
         the system as one that the model has been trained on.
+
+        Args:
+            system: What the model is told.
+            goal: In place of the model's own.
+            truth: The system on which the result is scored, if `system` is only an estimate of it.
         """
-        tally = Tally()
+        goal, parts = self._goal(goal), list[Tensor]()
 
         def solver(task: Task, init: Variables | None, options: Options) -> Outcome:
             self.coverage.include(system, task)
-            return self._unroll(task, init, options, tally)
+            start, first = self._first_iterates(task, init, options)
+            steps = [partial(losses.penalised, step) for step in self._steps(task, options)]
+            run = options.backend.iterate(steps, losses.unpenalised(begin(task, first)), options.for_a_step())
+            parts.append(run.state.penalty.sum())
+            if truth is None:
+                parts.append(options.backend.call(losses.of_ends, task, start, run.state.iterate).sum())
+            return Outcome.of(run)
 
-        result = drive(system, self._goal(goal), None, self._options(self.layers)._replace(safeguard=False), solver)
+        result = drive(system, goal, None, self._options(self.layers)._replace(safeguard=False), solver)
+        if truth is not None:
+            parts.append(losses.on_system(truth, result, goal).sum())
         # DistributedDataParallel wants a gradient for every weight, even of a layer that no draw has reached.
-        unreached = 0 * torch.stack([weight.sum() for weight in self.parameters()]).sum()
-        return torch.stack(list(tally)).sum() / result.value.numel() + unreached
+        unreached = 0 * torch.cat([weight.flatten() for weight in self.parameters()]).sum()
+        return first_order(torch.stack(parts).sum() / result.value.numel() + unreached)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the weights, the goal and the settings as safetensors, atomically."""
         tensors = {name: tensor for name, tensor in self.state_dict().items() if not name.startswith("settings.")}
-        settings = {"layers": self.layers, "learn_start": self.start is not None, "learn_steps": bool(self.steps)}
-        storage.write_weights(path, tensors, settings | {"width": self.width, "goal": storage.goal_settings(self.goal)})
+        settings = {name: getattr(self, name) for name in LIMITS} | {"goal": storage.goal_settings(self.goal)}
+        learns = {"learn_start": self.start is not None, "learn_steps": bool(self.steps)}
+        storage.write_weights(path, tensors, settings | learns)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, engine: str = "auto") -> Self:
@@ -138,13 +166,14 @@ class Unfolded(nn.Module):
 
     @classmethod
     def pretrained(cls, name: str, *, engine: str = "auto") -> Self:
-        """A model that ships with the package: ``"sum-delay"``, ``"sum-ee"`` or ``"sum-rate"``."""
+        """A shipped model: ``"sum-delay"``, ``"sum-ee"``, ``"sum-rate"`` or ``"sum-delay-ris"``."""
         shipped = storage.shipped_models()
         check_name("pretrained model", name, shipped)
         return cls.load(shipped[name], engine=engine)
 
     def extra_repr(self) -> str:
-        return f"{self.goal!r}, layers={self.layers}, engine={self.engine!r}"
+        rounds = f"rounds={self.rounds}, surface_rounds={self.surface_rounds}" if self.start else "learn_start=False"
+        return f"{self.goal!r}, layers={self.layers}, {rounds}, engine={self.engine!r}"
 
     @classmethod
     def _restored(cls, tensors: Mapping[str, Tensor], settings: Mapping[str, Any]) -> Self:
@@ -172,6 +201,7 @@ class Unfolded(nn.Module):
     def _options(self, layers: int) -> Options:
         return checked_options("accelerated", self.engine, LAYER_TOLERANCE, layers)
 
+    @uncompiled
     def _infer(
         self,
         system: System,
@@ -185,7 +215,9 @@ class Unfolded(nn.Module):
 
         def solver(task: Task, init: Variables | None, options: Options) -> Outcome:
             departures.append(self.coverage.departures(system, task))
-            return self._unroll(task, init, options)
+            state = begin(task, self._first_iterates(task, init, options)[1])
+            run = options.backend.iterate(self._steps(task, options), state, options.for_a_step())
+            return Outcome.of(run).lasting(layers + 1)
 
         seed = checked_count("seed", seed, least=0)
         result = drive(system, self._goal(goal), init, self._options(layers), solver, seed=seed, progress=progress)
@@ -197,23 +229,29 @@ class Unfolded(nn.Module):
             )
         return result
 
-    def _unroll(self, task: Task, init: Variables | None, options: Options, tally: Tally | None = None) -> Outcome:
-        if init is None:
-            init = default_start(task, options) if self.start is None else self.start(task, options)
-        state = begin(task, make_iterate(task, init))
-        if tally is not None:
-            tally.start(task, state.iterate)
-        if len(lost := positions(state.status == Status.INFEASIBLE)):
-            part, variables = take((task, init), lost)
-            state = begin(task, put(state.iterate, lost, make_iterate(part, find_feasible(part, variables, options))))
+    def _first_iterates(self, task: Task, init: Variables | None, options: Options) -> tuple[Iterate, Iterate]:
+        """The start, and the same after the search for feasibility."""
+        backend = options.backend
+        refuse_tangents(self.parameters())
+        if init is None and self.start is not None:
+            start = self._learned_start(self.start, task, options)
+        else:
+            start = backend.make_iterate(task, default_start(task, options) if init is None else init)
+        if not len(lost := positions(~start.feasible & start.rates.isfinite().all(-1))):
+            return start, start
+        part, variables = take((task, start.variables), lost)
+        return start, put(start, lost, backend.make_iterate(part, find_feasible(part, variables, options)))
 
-        def step(state: State, layer: int) -> State:
-            after = self.steps[layer](state, options) if self.steps else advance(state, adaptive(state, layer), options)
-            if tally is not None:
-                tally.step(state, after)
-            return after
+    def _learned_start(self, network: LearnedStart, task: Task, options: Options) -> Iterate:
+        backend, links = options.backend, task.links
+        tuning = self.tuning(task, options) if self.tuning and links.surface else aligned_tuning(links)
+        held = task if tuning is None else Task(backend.call(Links.at, links, tuning), task.table)
+        nominal = nominal_at(held)
+        variables = nominal.start(backend.call(network, nominal.task), options)
+        if links.is_amplified:  # Its budget may cut the tuning back, so the channels are not yet final.
+            return backend.make_iterate(task, replace(variables, tuning=tuning))
+        start = backend.make_iterate(held, variables)
+        return replace(start, variables=replace(start.variables, tuning=tuning))
 
-        outcome = Outcome.of(iterate(step, state, options.max_iterations))
-        if tally is not None:
-            tally.end(task, outcome.iterate)
-        return outcome.lasting(options.max_iterations + 1)
+    def _steps(self, task: Task, options: Options) -> Sequence[Callable[[State, Options], State]]:
+        return list(self.steps)[: options.max_iterations] if self.steps else adaptive_steps(task, options)

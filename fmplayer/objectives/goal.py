@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -20,6 +20,7 @@ from ..systems.arguments import (
     Checked,
     Range,
     Setting,
+    as_tensor,
     checked_setting,
     joint_batch,
 )
@@ -125,7 +126,7 @@ class Goal:
         """The objective as text."""
         text = ""
         for name, coefficient in self.objective.items():
-            values = torch.as_tensor(coefficient, dtype=torch.float64).detach()
+            values = as_tensor(name, coefficient).detach()
             size = f"{abs(values.item()):.12g}*" if values.numel() == 1 else "c*"
             text += f" {'-' if (values < 0).any() else '+'} {'' if size == '1*' else size}{name}"
         return text.removeprefix(" + ").strip()
@@ -153,12 +154,19 @@ class Goal:
     def tensors(self) -> tuple[Tensor, ...]:
         return tuple(value for group in self._settings() for value in group.values() if isinstance(value, Tensor))
 
+    def with_tensors(self, change: Callable[[Any], Any]) -> "Goal":
+        """The goal with `change` applied to each setting, checked anew."""
+        constraints = [Constraint(old.metric, **{old._side: change(old.limit)}) for old in self.constraints]
+        objective = {name: change(coefficient) for name, coefficient in self.objective.items()}
+        per_user = {name: change(getattr(self, name)) for name in _PER_USER}
+        goal = Goal(objective, constraints=constraints, mse=self.mse, **per_user)
+        if goal.minimised != self.minimised:
+            raise ValueError("The coefficients of the objective have changed their signs.")
+        return goal
+
     def check_again(self) -> None:
         """An optimiser changes tensors in place, and may have carried one out of its range."""
-        constraints = [Constraint(old.metric, **{old._side: old.limit}) for old in self.constraints]
-        per_user: dict[str, Any] = {name: getattr(self, name) for name in _PER_USER}
-        if Goal(self.objective, constraints=constraints, mse=self.mse, **per_user).minimised != self.minimised:
-            raise ValueError("The coefficients of the objective have changed their signs.")
+        self.with_tensors(lambda setting: setting)
 
     def batch_shape(self, batch: torch.Size, users: int) -> torch.Size:
         per_user, per_draw = self._settings()
@@ -209,7 +217,7 @@ def _parse_sum(text: str) -> dict[str, float]:
 def _is_minimised(summands: dict[str, Checked]) -> bool:
     senses = set()
     for name, coefficient in summands.items():
-        pull = torch.as_tensor(coefficient, dtype=torch.float64) * metric_of(name).sign
+        pull = as_tensor(name, coefficient) * metric_of(name).sign
         senses |= {sense for sense, present in ((False, (pull > 0).any()), (True, (pull < 0).any())) if present}
     if not senses:
         raise ValueError("Every coefficient of the objective is zero.")
@@ -225,7 +233,7 @@ def _checked_weights(weights: Setting, summands: dict[str, Checked]) -> Checked:
     has_minimum = any(split(name)[0] == "min" for name in summands)
     allowed = POSITIVE._replace(description="positive, as one zero makes the minimum zero")
     checked = checked_setting("weights", weights, allowed if has_minimum else NON_NEGATIVE)
-    if not torch.atleast_1d(torch.as_tensor(checked) > 0).any(-1).all():
+    if not torch.atleast_1d(as_tensor("weights", checked) > 0).any(-1).all():
         raise ValueError("weights must be positive for at least one user of every draw.")
     return checked
 

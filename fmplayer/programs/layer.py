@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._transforms import uncompiled
 from ..result import Result, Status
 from .algebra import ZeroDenominator
 from .draws import each_draw
@@ -38,6 +39,7 @@ class ProblemLayer(nn.Module):
     def extra_repr(self) -> str:
         return f"iterations={self._settings.iterations}"
 
+    @uncompiled
     def forward(self, *values: Any, init: Sequence[Any] | None = None) -> Result:
         """Solve every draw.
 
@@ -50,11 +52,6 @@ class ProblemLayer(nn.Module):
             A `Result` in the precision and on the device of the inputs. A draw that is infeasible, unbounded or
             failed has finite outputs and no gradient.
         """
-        # The solver's control flow depends on its numbers, so torch.compile leaves it out of its graphs.
-        call = torch.compiler.disable(self._forward) if torch.compiler.is_compiling() else self._forward
-        return call(values, init)
-
-    def _forward(self, values: Sequence[Any], init: Sequence[Any] | None) -> Result:
         statement, init = self._statement, [None] * len(self._outputs) if init is None else init
         for name, given, places in (("parameter", values, self._inputs), ("variable in `init`", init, self._outputs)):
             if not isinstance(given, Sequence) or len(given) != len(places):

@@ -61,6 +61,13 @@ class CoefficientSet:
     continuous = True
     in_paper = True
 
+    def __eq__(self, other: object) -> bool:
+        """Equal sets share the tapes of their steps."""
+        return type(other) is type(self) and vars(other) == vars(self)
+
+    def __hash__(self) -> int:
+        return hash((type(self), *vars(self).values()))
+
     def fitted(self, elements: int, wiring: Wiring) -> "CoefficientSet":
         """The set for one system. It raises a ValueError if the two do not fit."""
         return self

@@ -14,6 +14,7 @@ from .arguments import Checked, Draws, is_present
 from .links import Floor, Links
 from .settings import BoundedError, GaussianError, Samples
 from .signalling import real_links
+from .surfaces.amplifying import AnyGain
 from .surfaces.surface import Budget, Surface
 from .system import System
 from .topology import connect, structure
@@ -32,9 +33,10 @@ def lower_system(
         seed: For the ``"random"`` surface.
         for_mse: Whether to count the streams that exist only as padding, which no other metric needs.
     """
-    settings = tuple(getattr(system, name) for name in _setting_names(type(system)))
+    kind: Any = type(system)
+    settings = tuple(getattr(system, name) for name in _setting_names(kind))
     if PLAIN.issuperset(map(type, settings)) and system.wiring.transmitters is not None:
-        gain, shape, rest = _plain_links(type(system), system.link_shape, settings, streams, draws.device)
+        gain, shape, rest = _plain_links(kind, system.link_shape, settings, streams, draws.device)
         channels = draws.of(system.H, *system.link_shape, dtype=torch.complex128).reshape(draws.size, *shape)
         links = replace(expanded(rest, draws.size), channels=channels * gain)
     else:
@@ -232,7 +234,7 @@ class Lowering:
         limit = torch.where(limit > 0, limit, 1.0)
         unit = torch.ones_like(limit) if supply.passive else (watts / limit).sqrt()
         budget = Budget(limit, noise, unit, watts, supply.passive)
-        return Surface(to_ris, from_ris * unit[:, None, None, None, None], allowed, budget)
+        return Surface(to_ris, from_ris * unit[:, None, None, None, None], AnyGain(), budget)
 
 
 def _phantom_streams(links: Links) -> Tensor:

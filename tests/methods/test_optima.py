@@ -32,7 +32,8 @@ def test_the_default_is_as_good_as_trying_every_choice_of_streams(shape, db, obj
     system = downlink(32, shape, db)
     every = best_of_choices(system, objective, range(objective.startswith(("geomean", "min")), shape[1] + 1))
     best, found = every.amax(0), fmp.solve(system, objective).value
-    assert (found / best).mean() > 0.999 > (every[-1] / best).mean()
+    assert (found / best).mean() > 0.999
+    assert ((found / best)[every[-1] < 0.99 * best] > 0.999).any(), "No draw needed a stream to be dropped."
 
 
 def test_a_mean_over_too_many_users_protects_some():
@@ -85,8 +86,43 @@ def test_a_rate_that_can_barely_be_positive_is_no_failure():
 
 
 @pytest.mark.parametrize("engine", FAST_ENGINES)
-@pytest.mark.parametrize("objective", ["geomean-rate", "max-delay"])
+@pytest.mark.parametrize("objective", ["geomean-rate", "max-delay", "sum-ee"])
 def test_successive_decoding_copes_with_a_user_who_is_barely_heard(engine, objective):
     H = fmp.channels.rayleigh(8, 2, 1, 2, seed=3) * torch.tensor([3e-2, 3e-4])[:, None, None]
     result = fmp.solve(fmp.Downlink(H, power=10.0, access="successive"), objective, engine=engine)
     assert result.converged.all()
+
+
+@pytest.mark.parametrize("objective", ["min-ee", "min-see"])
+def test_a_minimum_of_efficiencies_takes_few_steps_with_too_many_antennas_to_null(objective):
+    result = fmp.solve(downlink(16, (5, 2, 4), 13, noise=1e-3), objective)
+    assert result.converged.all() and result.iterations.double().mean() < 60
+
+
+def test_both_engines_balance_their_turns_alike():
+    system = downlink(3, (4, 2, 3), 13, noise=1e-2)
+    native, compiled = (fmp.FMPLayer("min-ee", 12, engine=engine)(system).history for engine in FAST_ENGINES)
+    torch.testing.assert_close(native, compiled, rtol=1e-5, atol=0)
+
+
+def test_many_users_on_as_many_antennas_start_thinned():
+    system, goal = downlink(6, (32, 1, 32), blocklength=None), fmp.Goal("sum-rate", weights=torch.linspace(1, 2, 32))
+    everyone = fmp.solve(system, goal, method="regularised-zero-forcing")
+    result, plain = fmp.solve(system, goal), fmp.solve(system, goal, init=everyone)
+    assert result.converged.all() and result.value.mean() > plain.value.mean()
+    assert (result.history[:, 0] > 0.98 * result.value).all() and (everyone.value < 0.95 * result.value).all()
+
+
+def test_thinning_copes_with_silent_twin_and_weightless_users():
+    H = gaussian(0, 4, 32, 1, 32)
+    H[0], H[1, :5], H[2, 1] = 0, 0, H[2, 0]
+    goal = fmp.Goal("sum-rate", weights=torch.arange(32.0))
+    result, alone = (fmp.solve(fmp.Downlink(part, power=20.0), goal) for part in (H, H[3]))
+    assert result.precoders.isfinite().all() and result.converged[1:].all() and result.value[0] == 0
+    torch.testing.assert_close(result.value[3], alone.value)
+
+
+@pytest.mark.parametrize("engine", FAST_ENGINES)
+def test_a_loose_solve_does_not_stall_the_longest_delay_at_low_snr(engine):
+    system = unequal(40, (4, 1, 4), 2, 3).replace(blocklength=None)
+    assert fmp.solve(system, "max-delay", engine=engine).converged.all()

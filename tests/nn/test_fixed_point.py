@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import fmplayer as fmp
-from fmplayer.nn.krylov import anderson_point, gmres
+from fmplayer.methods.krylov import anderson_point, gmres
 from fmplayer.systems.channels import rayleigh
 
 STEP = 1e-4
@@ -109,7 +109,7 @@ def test_what_is_kept_for_the_backward_pass_does_not_grow_with_the_steps():
         sizes = []
         with torch.autograd.graph.saved_tensors_hooks(lambda saved: sizes.append(saved.numel()) or saved, lambda x: x):
             result = fmp.FMPLayer("sum-mse", None, tolerance=1e-10, max_iterations=most)(system)
-        return int(result.iterations.max()), sum(sizes)
+        return int(result.iterations.max()), sum(sizes) - result.history.numel()
 
     (few, little), (many, much) = kept(2), kept(1000)
     assert many > 5 * few and much < 1.05 * little
@@ -138,7 +138,7 @@ def test_gmres_agrees_with_a_direct_solve():
     matrices, right = (torch.randn(4, *shape, dtype=torch.float64, generator=generator) for shape in ((12, 12), (12,)))
     # On a rotation the residual stagnates until the last step, and the identity is solved by the first.
     matrices[0], matrices[1], right[0], right[2] = torch.eye(12).roll(1, 0), torch.eye(12), torch.eye(12)[0], 0
-    found = gmres(lambda vector: (matrices @ vector[..., None])[..., 0], right, 1e-12, 12)
+    found = gmres(lambda vector: (matrices @ vector[..., None])[..., 0], right)
     torch.testing.assert_close(found, torch.linalg.solve(matrices, right))
 
 

@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import safetensors
@@ -61,13 +62,13 @@ def test_a_truncated_file_is_named_as_such(stored, kept):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda header, _: header.update(format_version=3), "format version 3"),
+        (lambda header, _: header.update(format_version=4), "format version 4"),
         (lambda header, _: header.update(step_rule_version=0), "step rule version 0"),
         (lambda header, _: header.update(network_version=0), "network version 0"),
         (lambda header, _: header["settings"].update(learn_start=False), "default start version None"),
         (lambda header, _: header["settings"].update(width=5), "do not fit its settings"),
         (lambda header, _: header["settings"].update(layers=3), "steps.2.* is absent"),
-        (lambda header, _: header["settings"].update(layers=10**9), "The limits are"),
+        (lambda header, _: header["settings"].update(layers=10**9), "The limit on layers"),
         (lambda header, _: header["settings"].pop("goal"), "settings are damaged"),
         (lambda header, _: header.clear(), "not those of an fmplayer.Unfolded"),
         (lambda _, tensors: tensors["steps.0.network.head.bias"].fill_(torch.nan), "NaN"),
@@ -96,3 +97,10 @@ def test_loading_needs_neither_lightning_nor_cvxpy(stored):
     script = "import sys, fmplayer; fmplayer.Unfolded.load(sys.argv[1]); print({'lightning', 'cvxpy'} & {*sys.modules})"
     run = subprocess.run([sys.executable, "-c", script, stored], capture_output=True, text=True, check=True)
     assert run.stdout.strip() == "set()"
+
+
+@pytest.mark.parametrize("engine", ["native", "compiled"])
+def test_weights_of_the_first_release_give_what_that_release_gave(engine):
+    model = fmp.Unfolded.load(Path(__file__).parent / "data/v1.safetensors", engine=engine)
+    result = model(fmp.Downlink(fmp.channels.rayleigh(3, 3, 2, 6), power=20.0, blocklength=256))
+    assert result.value.tolist() == pytest.approx([3.81016283931, 3.80660419804, 3.24814077081], rel=1e-9)

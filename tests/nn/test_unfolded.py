@@ -215,7 +215,7 @@ def test_what_is_unlike_the_training_data_earns_a_warning(system, goal, phrase):
     ("arguments", "message"),
     [
         ({"layers": -1}, "layers must be"),
-        ({"width": 10**6}, "The limits are"),
+        ({"width": 10**6}, "The limit on width"),
         ({"engine": "nativ"}, "Did you mean 'native'"),
         ({"learn_start": False, "learn_steps": False}, "nothing to learn"),
     ],
@@ -223,3 +223,41 @@ def test_what_is_unlike_the_training_data_earns_a_warning(system, goal, phrase):
 def test_bad_arguments_are_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         fmp.Unfolded("sum-rate", **arguments)
+
+
+def test_reordering_the_elements_reorders_the_learned_phases(scrambled):
+    cell, order = fmp.channels.paper_cell(2, 2, 2, 3, elements=5), [3, 0, 4, 2, 1]
+    model = scrambled(fmp.Unfolded("sum-rate", 1, width=4, surface_rounds=3, engine="native"))
+    surfaces = fmp.RIS(cell.to_ris, cell.from_ris), fmp.RIS(cell.to_ris[:, order], cell.from_ris[..., order])
+    first, second = (model(fmp.Downlink(cell, power=0.1, ris=ris)).ris_coefficients for ris in surfaces)
+    torch.testing.assert_close(first[:, order], second)
+
+
+def test_the_loss_on_the_truth_scores_what_was_designed_on_the_estimate():
+    model, truth = fmp.Unfolded("sum-rate", 0, width=4), downlink(blocklength=None)
+    estimate = truth.replace(H=truth.H + 0.3 * downlink(seed=1).H)
+    rates = fmp.metrics.rate(truth, model(estimate))
+    torch.testing.assert_close(model.loss(estimate, truth=truth), -rates.sum(-1).log().mean())
+
+
+SETS = ["disc", "coupled", "discrete", fmp.Star([0, 1]), fmp.BeyondDiagonal(2), "globally-passive"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "settings"),
+    [
+        *((fmp.Downlink, {"ris": allowed}) for allowed in (*SETS, fmp.Active(power=1e-3, noise=1e-13))),
+        (fmp.Uplink, {"access": "successive"}),
+        (fmp.Downlink, {"signalling": "improper"}),
+    ],
+    ids=str,
+)
+def test_learned_phases_serve_every_set(kind, settings, scrambled):
+    system = kind(fmp.channels.paper_cell(2, 2, 1, 2, elements=4), power=0.1, **settings)
+    model = scrambled(fmp.Unfolded("sum-rate", 0, width=4, surface_rounds=2))
+    result = model(system)
+    torch.testing.assert_close(fmp.metrics.rate(system, result), result.rates)
+    assert all((load <= 1 + 1e-12).all() for load in fmp.metrics.loads(system, result).values())
+    model.loss(system).backward()
+    gradient = torch.cat([weight.grad.flatten() for weight in model.tuning.parameters()])
+    assert gradient.isfinite().all() and (gradient.any() or settings.get("ris") == "discrete")

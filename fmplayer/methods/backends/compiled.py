@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._batch import repeated, wants_gradient
-from ...constants import INNER_TOLERANCE, Quantity
+from ...constants import INNER_TOLERANCE, MOST_CAUTION, Quantity
 from ...engines.assembly import plan
 from ...engines.compiled import form_arrays
 from ...engines.low_rank import KERNEL_USERS, is_low_rank
@@ -33,13 +33,13 @@ from ..steps.balance import has_ridges
 from ..steps.moves import first_balance, first_turn
 from ..steps.subproblem import INEXACT
 from ..task import Iterate, Outcome, Task
-from .pytorch import Backend
+from .recorded import RecordedBackend
 
 Problem = tuple[kernel_links.Topology, kernel_table.Layout, kernel_links.Sizes, Fields, Fields]
 """A task as the kernels take it."""
 
 
-class CompiledBackend(Backend):
+class CompiledBackend(RecordedBackend):
     def make_iterate(self, task: Task, variables: Variables) -> Iterate:
         if not _applies(task.links, task.table, variables):
             return super().make_iterate(task, variables)
@@ -67,7 +67,8 @@ class CompiledBackend(Backend):
         accuracy, plain = INEXACT if options.inexact and not layout.constrained else EXACT, options.method == "mm"
         turn = math.inf if plain else float(first_turn(links, options.streams_are_off))
         balance = math.inf if plain else float(first_balance(task))
-        rule = Rule(plain, accuracy, options.tolerance, options.target, turn, balance, options.max_iterations)
+        caution = MOST_CAUTION if options.inexact else 0.0
+        rule = Rule(plain, accuracy, options.tolerance, options.target, turn, balance, caution, options.max_iterations)
         # Pages of the history that no step writes to are never really allocated.
         outcome, history = np.empty((2, draws), np.int64), np.empty((options.max_iterations + 1, draws))
         form = form_arrays(plan(layout, links.topology, links.budgets).form)
@@ -108,7 +109,7 @@ class CompiledBackend(Backend):
 
 
 def _applies(links: Links, *inputs: object) -> bool:
-    """The kernels record no gradient, and but for `_ascend_surface` know no surface. They still solve surrogates."""
+    """These kernels have no gradient, and but for `_ascend_surface` know no surface. The rest runs from tapes."""
     return links.surface is None and links.amplifier is None and not wants_gradient((links, *inputs))
 
 

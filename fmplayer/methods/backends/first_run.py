@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 
 from ..._names import check_name
+from ..._transforms import is_transformed
 
 POLICIES = ("background", "wait")
 LONG_JOB = 2 * 10**7
@@ -65,8 +66,8 @@ class FirstRun:
 FIRST_RUN = FirstRun()
 
 
-def jit_is_disabled() -> bool:
-    """The kernels' types have no meaning in plain Python. The native engine is their readable form."""
+def has_kernels() -> bool:
+    """Not under `torch.func`, nor without Numba's compiler, as the kernels' types have no meaning in plain Python."""
     from numba import config
 
-    return bool(config.DISABLE_JIT)
+    return not (config.DISABLE_JIT or is_transformed())

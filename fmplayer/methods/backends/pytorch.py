@@ -1,20 +1,23 @@
 """The reference back end, in PyTorch. It runs on any device, and records gradients."""
 
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._batch import concatenate, repeated, take, tensors
+from ..._batch import Tree, concatenate, repeated, take, tensors
 from ...constants import CHUNK_ENTRIES
 from ...engines.surrogate import Engine
 from ...systems.links import Links
-from ..loop import iterate
+from ..implicit import attached
+from ..loop import Run, State, iterate
 from ..options import Options
 from ..starts.feasibility import run_from
 from ..starts.zero_forcing import modes, zero_forcing
 from ..steps import accelerated, dinkelbach, paper, quasi_newton
-from ..steps.state import State, begin
+from ..steps.state import begin
 from ..task import Iterate, Outcome, Task, Variables, make_iterate
 
 
@@ -28,8 +31,24 @@ class Backend:
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
 
+    def call(self, function: Callable[..., Tree], *arguments: Any) -> Tree:
+        """Call a function or a module that keeps the rules of `fmplayer.tape`, as all that the next three get do."""
+        return function(*arguments)
+
+    def repeat(self, steps: Sequence[Callable[..., Tree]], carried: Tree, *arguments: Any) -> Tree:
+        """Take ``carried = step(carried, *arguments)`` for each step."""
+        return reduce(lambda carried, step: step(carried, *arguments), steps, carried)
+
+    def iterate(self, steps: Sequence[Callable[..., State]], state: State, *arguments: Any) -> Run[State]:
+        """Likewise, for as long as a draw is running."""
+        return iterate(lambda state, index: steps[index](state, *arguments), state, len(steps))
+
+    def fixed_point(self, function: Callable[..., Tensor], point: Tensor, *arguments: Any) -> Tensor:
+        """The `point` ``(B, n)``, with the gradient that it has as a solution of x = function(x, *arguments)."""
+        return attached(function, point, arguments)
+
     def make_iterate(self, task: Task, variables: Variables) -> Iterate:
-        return make_iterate(task, variables)
+        return self.call(make_iterate, task, variables)
 
     def ascend(self, task: Task, variables: Variables, options: Options) -> Outcome:
         """Run the method. A draw whose variables are not feasible keeps them, with the status `INFEASIBLE`.
@@ -37,7 +56,7 @@ class Backend:
         Here and in `zero_forcing` each draw may have several starts in a row, and gets as many results.
         """
         task = repeated(task, len(variables.precoders) // len(task))
-        first, steps = make_iterate(task, variables), options.max_iterations
+        first, steps = self.make_iterate(task, variables), options.max_iterations
         if quasi_newton.applies(task, options):
             nested = partial(quasi_newton.advance, ascend=run_from, options=options)
             return Outcome.of(iterate(nested, quasi_newton.begin(task, first), steps))
@@ -45,18 +64,12 @@ class Backend:
         if options.method == "dinkelbach":
             twin = iterate(lambda twin, _: dinkelbach.advance(twin, options), dinkelbach.begin(state), steps)
             return Outcome.of(twin)
-
-        def step(state: State, index: int) -> State:
-            if options.method == "mm":
-                return paper.advance(state, options)
-            return accelerated.advance(state, accelerated.adaptive(state, index, options.streams_are_off), options)
-
-        return Outcome.of(iterate(step, state, steps))
+        rule = [paper.advance] * steps if options.method == "mm" else accelerated.adaptive_steps(task, options)
+        return Outcome.of(self.iterate(rule, state, options.for_a_step()))
 
     def zero_forcing(self, links: Links, shares: Tensor) -> Tensor:
         """Precoders for the streams' shares ``(B, K, d)`` of their budgets."""
-        links = repeated(links, len(shares) // len(links))
-        return zero_forcing(links, modes(links), shares)
+        return self.call(_on_modes, repeated(links, len(shares) // len(links)), shares)
 
     def try_zero_forcing(self, task: Task, shares: Tensor) -> Iterate:
         """The iterates of zero forcing with shares ``(B C, K, d)``, of which each draw has C in a row."""
@@ -64,9 +77,13 @@ class Backend:
         size = max(1, CHUNK_ENTRIES * len(task) // sum(tensor.numel() for tensor in tensors(task)))
         for index, part in zip(draws.split(size), shares.split(size), strict=True):
             copies = take(task, index)
-            parts.append(make_iterate(copies, Variables(zero_forcing(copies.links, modes(copies.links), part))))
+            parts.append(make_iterate(copies, Variables(_on_modes(copies.links, part))))
         return concatenate(parts)
 
     def row_space(self, stacked: Tensor) -> tuple[Tensor, Tensor]:
         """Q and R of ``stacked^H = Q R``, for wide matrices."""
         return torch.linalg.qr(stacked.mH)
+
+
+def _on_modes(links: Links, shares: Tensor) -> Tensor:
+    return zero_forcing(links, modes(links), shares)

@@ -13,6 +13,7 @@ def rehearse() -> None:
     system = fmp.Downlink(fmp.channels.rayleigh(1, 2, 1, 3), power=10.0)
     fmp.solve(system, "global-ee", engine="compiled")
     fmp.solve(system, "global-ee", engine="compiled", method="dinkelbach", max_iterations=1)
+    fmp.Unfolded("sum-rate", 1, engine="compiled").loss(system).backward()
     cell = fmp.channels.paper_cell(1, 2, 1, 2)
     surface = fmp.RIS(cell.to_ris, cell.from_ris)
     fmp.solve(fmp.Downlink(cell.H, power=10.0, noise=cell.noise, ris=surface), "sum-rate", engine="compiled")

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from ..._batch import map_tensors, wants_gradient
+from ..._batch import map_tensors, tensors, wants_gradient
+from ..._transforms import first_order, on_inputs_device, refuse_tangents
 from ...objectives.goal import Goal
 from ...objectives.lowering import lower_goal
 from ...result import Result
@@ -33,6 +34,7 @@ def streams_for(system: System, goal: Goal) -> tuple[int, ...]:
     return counts
 
 
+@on_inputs_device
 def drive(
     system: System,
     goal: Goal,
@@ -65,10 +67,11 @@ def drive(
         if design is not None:
             given, has_common = lower_design(system, design, links, draws), design.common_precoder is not None
             first = given_start(task, given, options, has_common=has_common, is_real=design.real)
+        refuse_tangents(tensors((task, first)))
         if links.radius is not None and wants_gradient((task, first)):
             check_system(system, ["gradients"])
         with FIRST_RUN.leaving_a_core(is_automatic):
-            outcome = solve_reduced(task, first, options, solver)
+            outcome = first_order(solve_reduced(*first_order((task, first)), options, solver))
         part = in_precision(system, _result(system, links, draws, outcome, baseline, goal.minimised))
         if total > size:
             gathering = gathering or Gathering(part, total)

@@ -15,7 +15,7 @@ from ...systems.lowering import lower_system
 from ...systems.settings import Distortion
 from ...systems.system import System
 from ...systems.topology import connect
-from ..backends.first_run import FIRST_RUN, jit_is_disabled
+from ..backends.first_run import FIRST_RUN, has_kernels
 from ..options import Options
 
 MOST_DRAWS = 4096
@@ -46,9 +46,9 @@ def sized(system: System, goal: Goal, streams: tuple[int, ...], options: Options
     elif system.users > MOST_PRICED_USERS:
         _check_multipliers(system, goal)
     if engine == "auto":
-        fits = fits and device.type == "cpu" and not jit_is_disabled()
+        fits = fits and device.type == "cpu" and has_kernels()
         engine = "compiled" if fits and FIRST_RUN.takes_kernels(draws, entries) else "native"
-    elif engine == "compiled" and jit_is_disabled():
+    elif engine == "compiled" and not has_kernels():
         engine = "native"
     if engine == "compiled" and device.type != "cpu":
         raise ValueError(f"The compiled engine runs on the CPU, but H is on {device}. Use engine='native'.")

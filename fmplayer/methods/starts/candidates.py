@@ -77,17 +77,19 @@ def least_starts(task: Task) -> int:
 
 def further_starts(task: Task, options: Options, seed: int) -> Iterator[Variables]:
     """Endless other starts. The random numbers are the same for every draw, so a draw does not depend on its batch."""
-    generator, surface, nominal = torch.Generator().manual_seed(seed), task.links.surface, nominal_at(task)
-    links, device = nominal.task.links, task.links.penalty.device
-    if (links.streams > 1 or task.table.layout.summed_quantities) and (surface is None or is_overloaded(links)):
-        yield _start_with(nominal, _other_streams(nominal.task, options), options)
-        if surface is None:
-            yield from (_start_with(nominal, counts, options, generator) for counts in _subsets(nominal.task, options))
+    generator, surface = torch.Generator().manual_seed(seed), task.links.surface
+    if surface is None or is_overloaded(task.links):
+        nominal = nominal_at(task)
+        if nominal.task.links.streams > 1 or task.table.layout.summed_quantities:
+            yield _start_with(nominal, _other_streams(nominal.task, options), options)
+            subsets = _subsets(nominal.task, options) if surface is None else iter(())
+            yield from (_start_with(nominal, counts, options, generator) for counts in subsets)
     while surface is not None:
         for other in (False, True):
             nominal = nominal_at(task, random_tuning(task.links, generator))
             counts = _other_streams(nominal.task, options) if other else default_streams(nominal.task, options, False)
             yield _start_with(nominal, counts, options, generator)
+    links, device = nominal.task.links, task.links.penalty.device
     bands, shape = task.links.subcarriers, (links.users, links.channels.shape[-1], links.streams)
     while True:
         spread = torch.rand(bands, shape[0], shape[2], generator=generator, dtype=torch.float64).to(device) ** 3

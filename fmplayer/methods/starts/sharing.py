@@ -72,9 +72,9 @@ def first_order(task: Task, tuning: Tensor | None) -> Tensor | None:
     In a downlink the weakest user is first. In an uplink the strongest is, but the heavier user of a weighted sum rate
     goes last, which is optimal for Shannon rates.
     """
-    links, table, topology = task.links.at(tuning), task.table, task.links.topology
-    if not topology.successive or links.order is not None:
+    if not task.links.topology.successive or task.links.order is not None:
         return None
+    links, table, topology = task.links.at(tuning), task.table, task.links.topology
     gains = squared(links.channels).sum((1, 2, 5, 6))[:, list(topology.receivers), list(topology.arrays[: links.users])]
     if len(set(topology.receivers)) > 1:
         return gains.argsort(dim=-1, stable=True)

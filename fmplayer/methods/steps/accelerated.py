@@ -1,11 +1,12 @@
 """The accelerated step: a relaxed surrogate at an extrapolated point, kept only if the true objective improves."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ..._batch import choose
+from ..._batch import choose, may_hold
 from ...constants import (
     BOLD,
     CAUTIOUS,
@@ -24,7 +25,7 @@ from ...objectives.bounds import Curvature
 from ...result import Status
 from ..loop import RUNNING
 from ..options import Options
-from ..task import Evaluation, Variables, evaluate, make_iterate
+from ..task import Evaluation, Task, Variables, evaluate, make_iterate
 from .moves import Moved, first_balance, first_turn, move
 from .state import State
 from .subproblem import build_surrogate, solve_subproblem
@@ -51,12 +52,26 @@ class Controls:
     balance: bool = False
 
 
-def adaptive(state: State, index: int, streams_are_off: bool = False) -> Controls:
-    momentum = state.accepted_steps / (state.accepted_steps + DAMPING)
-    turn = index >= first_turn(state.task.links, streams_are_off)
-    return Controls(
-        Curvature(state.relaxation[:, None]), momentum, turn=turn, balance=index >= first_balance(state.task)
+def adaptive_steps(task: Task, options: Options) -> Sequence[Callable[[State, Options], State]]:
+    """The solver's own steps, as many as the options allow."""
+    most = options.max_iterations
+    turn, balance = (
+        int(min(at, most)) for at in (first_turn(task.links, options.streams_are_off), first_balance(task))
     )
+    return [_adaptive] * turn + [_with_turn] * (balance - turn) + [_with_balanced_turn] * (most - balance)
+
+
+def _adaptive(state: State, options: Options, turn: bool = False, balance: bool = False) -> State:
+    momentum = state.accepted_steps / (state.accepted_steps + DAMPING)
+    return advance(state, Controls(Curvature(state.relaxation[:, None]), momentum, turn=turn, balance=balance), options)
+
+
+def _with_turn(state: State, options: Options) -> State:
+    return _adaptive(state, options, turn=True)
+
+
+def _with_balanced_turn(state: State, options: Options) -> State:
+    return _adaptive(state, options, turn=True, balance=True)
 
 
 def advance(state: State, controls: Controls, options: Options) -> State:
@@ -90,8 +105,8 @@ def advance(state: State, controls: Controls, options: Options) -> State:
         too_soft & (subproblem.residual <= max(options.tolerance, RESOLUTION))
     )
     stuck = too_soft & (state.relaxation == 0) & (shortfall == 0) & (state.backoff <= LEAST_BACKOFF)
-    # Where even the true bounds defeat Newton's method, a shorter step has a smoother dual.
-    retry = stuck & ~solved & (state.caution < MOST_CAUTION)
+    # Even the true bounds fail if they are solved loosely, or defeat Newton's method. A shorter step mends both.
+    retry = stuck & (state.caution < (MOST_CAUTION if options.inexact else 0))
     caution = torch.where(retry, CAUTIOUS * state.caution, state.caution)
     status = torch.where(stuck & ~retry, torch.where(solved, Status.STALLED, Status.FAILED), RUNNING)
     return replace(
@@ -126,6 +141,6 @@ def _extrapolate(state: State, momentum: Tensor) -> tuple[Evaluation, Tensor]:
     ahead = task.links.project(Variables(precoders, tuning, split, here.order))
     evaluation = evaluate(task, ahead)
     defined = evaluation.table_values.in_domain
-    if not defined.all():
+    if may_hold(~defined):
         evaluation = evaluate(task, choose(defined, ahead, here))
     return evaluation, defined & (momentum != 0) & (state.accepted_steps > 0)

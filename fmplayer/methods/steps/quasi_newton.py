@@ -12,6 +12,7 @@ before it returns to the best with shorter moves and an empty memory.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -36,7 +37,7 @@ from ...objectives.bounds import Curvature
 from ...result import Status
 from ..loop import RUNNING
 from ..options import Options
-from ..task import Evaluation, Iterate, Outcome, Task, Variables, evaluate
+from ..task import Iterate, Outcome, Task, Variables, evaluate
 from .balance import has_ridges, move_slopes, with_move
 from .state import begin as begin_precoders
 from .subproblem import Subproblem, build_surrogate, quadratics_at, solve_subproblem
@@ -104,15 +105,16 @@ def advance(state: State, index: int, ascend: Ascent, options: Options) -> State
     outcome = ascend(Task(task.links.at(tuning), task.table), replace(state.trial, tuning=None), inner)
     candidate = replace(outcome.iterate, variables=replace(outcome.iterate.variables, tuning=tuning))
     better = candidate.feasible & (candidate.value > iterate.value)
-    best, evaluation = choose(better, candidate, iterate), evaluate(task, candidate.variables)
+    best = choose(better, candidate, iterate)
     factor = torch.where(state.detours < 0, 1.0, torch.where(better, 2.0, torch.full_like(state.trust, WARY)))
     state = replace(state, iterate=best, trust=(factor * state.trust).clamp(max=1))
-    state, gain, usable = _next_trial(state, evaluation, candidate.feasible, options)
+    state, gain, usable, size = options.backend.call(_next_trial, state, candidate, options.for_a_step())
+    state = replace(state, task=task)
 
     tolerance = torch.where(better, torch.full_like(gain, options.tolerance), max(options.tolerance, RESOLUTION))
     stationary = usable & (torch.maximum(surface.elements * _dot(state.slope, state.slope), gain) <= tolerance)
     stationary &= outcome.status == Status.CONVERGED
-    stationary &= candidate.value >= iterate.value - tolerance * evaluation.table_values.size
+    stationary &= candidate.value >= iterate.value - tolerance * size
     goes_on = usable & (better | (state.detours < DETOURS))
     trust = torch.where(goes_on, state.trust, RETREAT * state.trust)
     status = torch.where(trust < LEAST_TRUST, Status.STALLED, RUNNING)
@@ -127,11 +129,11 @@ def advance(state: State, index: int, ascend: Ascent, options: Options) -> State
     )
 
 
-def _next_trial(
-    state: State, evaluation: Evaluation, feasible: Tensor, options: Options
-) -> tuple[State, Tensor, Tensor]:
-    """The state with the next trial, the gain that a minimum expects of it, and which draws have one."""
-    task, tuning, ones = state.task, evaluation.variables.tuning, torch.ones_like(state.trust)
+def _next_trial(state: State, candidate: Iterate, options: Options) -> tuple[Any, Tensor, Tensor, Tensor]:
+    """The state with the next trial but no task, the gain that a minimum expects of it, which draws have one, and the
+    size of the objective."""
+    task, tuning, ones = state.task, candidate.variables.tuning, torch.ones_like(state.trust)
+    evaluation, feasible = evaluate(task, candidate.variables), candidate.feasible
     assert task.links.surface is not None and tuning is not None
     allowed, backoff, ridges = task.links.surface.allowed, LEAST_BACKOFF * ones, has_ridges(task)
     bounds, surrogate = build_surrogate(task.table, evaluation, Curvature(ones[:, None]), backoff)
@@ -169,7 +171,8 @@ def _next_trial(
     surrogate = replace(surrogate, quadratics=quadratics_at(evaluation, bounds, task.links.at(moved).pairs))
     predicted = solve_subproblem(bounds, surrogate, backoff, subproblem.warm, options).variables(evaluation)
     state = replace(state, trial=replace(predicted, tuning=moved), move=moved - tuning, moves=moves, falls=falls)
-    return replace(state, slope=combined(parts, new_prices), prices=new_prices, effects=effects), gain, usable
+    changes: dict[str, Any] = {"task": None, "slope": combined(parts, new_prices), "prices": new_prices}
+    return replace(state, **changes, effects=effects), gain, usable, evaluation.table_values.size
 
 
 def _newton_steps(moves: Tensor, falls: Tensor, bend: Tensor, slopes: Tensor) -> Tensor:

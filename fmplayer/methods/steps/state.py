@@ -22,7 +22,7 @@ class State:
         accepted_steps: The number of steps accepted in a row.
         relaxation: The t of `Curvature`.
         backoff: The slack that the next surrogate asks of the constraints.
-        caution: A factor on the proximal term. It is one unless surrogates have gone unsolved.
+        caution: A factor on the proximal term. It is one unless a step on the true bounds has failed.
         surface_step_size: The length of the next move of a surface.
         turn_step_size: The length of the next turn of the receivers.
         warm: The last surrogate's row multipliers ``(B, I)``, or zeros.

@@ -11,7 +11,9 @@ from ..coefficients import CoefficientSet, Supply
 from ..units import in_watts
 
 
-class _AnyGain(CoefficientSet):
+class AnyGain(CoefficientSet):
+    """What is left of both sets once the budget has gone into the links."""
+
     in_paper = False
 
     def project(self, points: Tensor) -> Tensor:
@@ -21,13 +23,13 @@ class _AnyGain(CoefficientSet):
         return vectors
 
 
-class GloballyPassive(_AnyGain):
+class GloballyPassive(AnyGain):
     """sum_m |theta_m|^2 arriving_m <= sum_m arriving_m."""
 
     supply = Supply(power=0.0, noise=0.0, passive=True)
 
 
-class Active(_AnyGain):
+class Active(AnyGain):
     """sum_m |theta_m|^2 (arriving_m + noise) <= power.
 
     The amplified noise reaches the receivers, and the radiated power is charged to the users equally.
@@ -38,6 +40,7 @@ class Active(_AnyGain):
     """
 
     supply: Supply
+    __eq__, __hash__ = object.__eq__, object.__hash__  # its settings may be arrays
 
     def __init__(self, *, power: Setting, noise: Setting) -> None:
         self.power = checked_setting("Active's power", in_watts(power, "Active's power"), POSITIVE, trailing=0)

@@ -9,14 +9,13 @@ import torch
 from torch import Tensor
 
 from .._linalg import identity_like, safe_divide
+from ..constants import ADJOINT_STEPS, ADJOINT_TOLERANCE, BREAKDOWN, STAGNANT
 
 ANDERSON_RIDGE = 1e-12
-BREAKDOWN = 1e-9
-"""A new direction that is this small a share of its image is rounding noise: the subspace is complete."""
 
 
-def gmres(apply: Callable[[Tensor], Tensor], right: Tensor, tolerance: float, most_steps: int) -> Tensor:
-    """The x ``(B, n)`` of least |apply(x) - right|, to within `tolerance` |right|, for a real linear map.
+def gmres(apply: Callable[[Tensor], Tensor], right: Tensor) -> Tensor:
+    """The x ``(B, n)`` of least |apply(x) - right|, to within `ADJOINT_TOLERANCE` |right|, for a real linear map.
 
     It takes the form of generalised conjugate residuals, which has the same iterates and needs no small solve.
     """
@@ -25,7 +24,7 @@ def gmres(apply: Callable[[Tensor], Tensor], right: Tensor, tolerance: float, mo
     solution = torch.zeros_like(right)
     images = sources = right.new_zeros(len(right), 0, right.shape[1])
     running = scale > 0
-    for _ in range(most_steps):
+    for _ in range(min(right.shape[1], ADJOINT_STEPS)):
         if not running.any():
             break
         source, image = newest, apply(newest)
@@ -44,9 +43,9 @@ def gmres(apply: Callable[[Tensor], Tensor], right: Tensor, tolerance: float, mo
             residual - share * image,
         )
         after = residual.norm(dim=-1, keepdim=True)
-        running = running & (after > tolerance)
+        running = running & (after > ADJOINT_TOLERANCE)
         # Either extends the same subspace. The residual is better conditioned, but adds nothing once it stagnates.
-        newest = torch.where(running, torch.where(after < 0.9 * before, residual / after, image), 0.0)
+        newest = torch.where(running, torch.where(after < STAGNANT * before, residual / after, image), 0.0)
     return solution * scale
 
 

@@ -1,0 +1,219 @@
+"""One sweep over a tape: forward for the values of its slots, or backward for their gradients."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..constants import BITS_PER_NAT
+from .dual import Form, new_surrogate
+from .lanes import WIDTH, Lanes, any_lane, log, log1p, maximum, minimum, power_of_two, spread, sqrt, where
+from .memory import allocating, by_lane, inlined, kernel, reals
+from .newton import minimise_dual, new_search
+from .tape import (
+    AT_MOST,
+    CONSTANT,
+    DIVIDE,
+    DOT,
+    EXP,
+    LESS,
+    LINEAR,
+    LOG,
+    LOG1P,
+    REGISTER,
+    RESULT,
+    SELECT,
+    SOLVE,
+    SQRT,
+    WEIGHT,
+    Tape,
+)
+
+_SHIFT = 1.5 * 2**52 + 1023
+"""Adding it rounds a number to a whole n, and leaves the exponent's bits of 2^n at the end of the sum."""
+_LN2, _LN2_REST = 0.693359375, -2.1219444005469057e-4
+_RECIPROCALS = 1 / np.arange(1, 14)
+_NEXT, _PAIR = np.uint64(1), np.uint64(2)
+
+
+class Surrogates(NamedTuple):
+    """The surrogates that a tape solves, with a row for each. Shorter rows are padded.
+
+    Attributes:
+        counts: The rows and atoms, the four numbers of the `Form`, the shape, and the shape of the weights.
+    """
+
+    counts: np.ndarray
+    groups: np.ndarray
+    parents: np.ndarray
+    exponents: np.ndarray
+    accuracy: np.ndarray
+
+
+@allocating
+def forward(tape: Tape, surrogates: Surrogates, registers: Lanes, weights: np.ndarray, values: Lanes) -> None:
+    """Set the `values` of all slots. The `weights` are plain numbers, the same for every lane."""
+    slot = _up_to_a_solve(tape, 0, registers, weights, values, values)
+    while slot < len(tape.operations):
+        solution = _solve(surrogates, int(tape.details[slot]), values, tape.operands[tape.ends[slot] :])
+        slot = _up_to_a_solve(tape, slot + 1, registers, weights, solution, values)
+
+
+@kernel
+def _up_to_a_solve(
+    tape: Tape, begin: int, registers: Lanes, weights: np.ndarray, solution: Lanes, values: Lanes
+) -> int:
+    operands, first = tape.operands, np.uint64(tape.ends[begin])
+    for slot in range(np.uint64(begin), np.uint64(len(tape.operations))):
+        operation, end = tape.operations[slot], np.uint64(tape.ends[slot + _NEXT])
+        if operation == DOT:
+            value = _products(values, values, operands, first, end)
+        elif operation == LINEAR:
+            value = _products(values, weights, operands, first, end)
+        elif operation <= WEIGHT:
+            index = int(tape.details[slot]) if operation != CONSTANT else 0
+            value = spread(weights[index] if operation == WEIGHT else tape.details[slot])
+            value = registers[index] if operation == REGISTER else value
+        elif operation == RESULT:
+            value = solution[int(tape.details[slot])]
+        elif operation == SOLVE:
+            return int(np.int64(slot))
+        else:
+            value = _function(operation, values, operands, int(np.int64(first)))
+        values[tape.places[slot]], first = value, end
+    return len(tape.operations)
+
+
+@inlined
+def _products(values: Lanes, factors: Lanes, operands: np.ndarray, at: np.uint64, end: np.uint64) -> Lanes:
+    """Most sums are so short that setting up a `range`, or testing an index for its sign, would double their time.
+
+    Two sums take turns, so that neither waits for its last addition.
+    """
+    even, odd, at = _product(values, factors, operands, at), spread(0.0), at + _PAIR
+    while at + _PAIR < end:
+        odd += _product(values, factors, operands, at)
+        even += _product(values, factors, operands, at + _PAIR)
+        at += _PAIR + _PAIR
+    if at < end:
+        odd += _product(values, factors, operands, at)
+    return even + odd
+
+
+@inlined
+def _product(values: Lanes, factors: Lanes, operands: np.ndarray, at: np.uint64) -> Lanes:
+    return values[operands[at] >> 1] * factors[operands[at + _NEXT] >> 1]
+
+
+@inlined
+def _function(operation: int, values: Lanes, operands: np.ndarray, first: int) -> Lanes:
+    left = values[operands[first] >> 1]
+    if SQRT <= operation <= LOG1P:
+        if operation <= EXP:
+            return sqrt(left) if operation == SQRT else _exp(left)
+        return log(left) if operation == LOG else log1p(left)
+    right = values[operands[first + 1] >> 1]
+    if operation == SELECT:
+        return where(left == 0.0, values[operands[first + 2] >> 1], right)
+    if operation == DIVIDE:
+        return left / right
+    return where(left < right if operation == LESS else left <= right if operation == AT_MOST else left == right, 1, 0)
+
+
+@inlined
+def _exp(power: Lanes) -> Lanes:
+    """e^x = 2^n e^r with |r| <= ln(2) / 2, by Taylor's series. The library's function takes one lane at a time."""
+    shifted = minimum(maximum(power, -709.0), 710.0) * BITS_PER_NAT + _SHIFT
+    whole, total = shifted - _SHIFT, spread(1.0)
+    rest = minimum(maximum(power - whole * _LN2 - whole * _LN2_REST, -1.0), 1.0)
+    for order in range(13, 0, -1):
+        total = 1.0 + total * (rest * _RECIPROCALS[order - 1])
+    return total * power_of_two(shifted)
+
+
+@allocating
+def _solve(surrogates: Surrogates, index: int, values: Lanes, operands: np.ndarray) -> Lanes:
+    """The step, the multipliers and the success, from operands in the order of `entries.solve_surrogates`."""
+    n = surrogates.counts[index]
+    groups, parents, exponents = surrogates.groups[index], surrogates.parents[index], surrogates.exponents[index]
+    form = Form(groups[: n[0]], parents[: n[1]], exponents[: n[1]], n[2], n[3], n[4], n[5])
+    surrogate = new_surrogate(form, (n[6], n[7], n[8], n[9], n[10], n[11]), reals((n[12], n[13], n[14])), True)
+    search, warm, place = new_search(form, surrogate), reals((n[0],)), 0
+    for field in (
+        *(by_lane(surrogate.shift), by_lane(surrogate.slope), by_lane(surrogate.factor), by_lane(surrogate.point)),
+        *(by_lane(surrogate.weights), by_lane(surrogate.diagonal), by_lane(surrogate.base), by_lane(surrogate.offset)),
+        *(by_lane(surrogate.row_mix), by_lane(surrogate.weight), by_lane(surrogate.atom_mix)),
+        *(by_lane(surrogate.proximity), by_lane(warm)),
+    ):
+        for row in range(len(field)):
+            _copy_row(field, row, by_lane(values), operands[place + row] >> 1)
+        place += len(field)
+    solved, _ = minimise_dual(form, surrogate, n[8], warm, surrogates.accuracy[index], spread(0.0) == 0.0, search)
+    solution, place = reals((2 * search.step.size + len(search.multipliers) + 1,)), 0
+    for field in (by_lane(search.step), by_lane(search.multipliers)):
+        for row in range(len(field)):
+            _copy_row(by_lane(solution), place + row, field, row)
+        place += len(field)
+    solution[place] = where(solved, 1.0, 0.0)
+    _keep_alive(surrogate, search)
+    return solution
+
+
+@kernel
+def _keep_alive(*arrays: object) -> None:
+    """Numba frees an array after its last use, and does not count a view `by_lane` as one."""
+
+
+@inlined
+def _copy_row(target: np.ndarray, to: int, source: np.ndarray, origin: int) -> None:
+    for lane in range(WIDTH):
+        target[to, lane] = source[origin, lane]
+
+
+@kernel
+def backward(tape: Tape, values: Lanes, seeds: Lanes, slopes: Lanes, weights: np.ndarray, out: Lanes) -> None:
+    """Add to `out` the gradient of ``seeds . outputs`` by the weights, followed by that by the registers.
+
+    `slopes` holds zeros before and after. Where a slot's slope is zero it passes nothing on, even if it holds NaN. So
+    a discarded branch does no harm.
+    """
+    operands = tape.operands
+    for place in range(len(seeds)):
+        _add(slopes, tape.outputs[place], seeds[place], spread(1.0))
+    for slot in range(len(tape.operations) - 1, -1, -1):
+        slope, operation, first = slopes[slot], tape.operations[slot], np.int64(tape.ends[slot])
+        if not any_lane(~(slope == 0.0)):
+            continue
+        at, end = np.uint64(first), np.uint64(tape.ends[slot + 1])
+        if operation == DOT:
+            while at < end:
+                _add(slopes, operands[at], slope, values[operands[at + _NEXT] >> 1])
+                _add(slopes, operands[at + _NEXT], slope, values[operands[at] >> 1])
+                at += _PAIR
+        elif operation == LINEAR:
+            while at < end:
+                _add(slopes, operands[at], slope, spread(weights[operands[at + _NEXT] >> 1]))
+                _add(out, operands[at + _NEXT], slope, values[operands[at] >> 1])
+                at += _PAIR
+        elif operation <= WEIGHT:
+            out[int(tape.details[slot]) + len(weights) * (operation == REGISTER)] += slope
+        elif operation == SELECT:
+            otherwise = values[operands[first] >> 1] == 0.0
+            _add(slopes, operands[first + 1], where(otherwise, 0.0, slope), spread(1.0))
+            _add(slopes, operands[first + 2], where(otherwise, slope, 0.0), spread(1.0))
+        elif operation == DIVIDE:
+            inverse = 1.0 / values[operands[first + 1] >> 1]
+            _add(slopes, operands[first], slope, inverse)
+            _add(slopes, operands[first + 1], slope, -values[slot] * inverse)
+        elif operation == EXP:
+            _add(slopes, operands[first], slope, values[slot])
+        else:
+            run = 2.0 * values[slot] if operation == SQRT else values[operands[first] >> 1]
+            _add(slopes, operands[first], slope, 1.0 / (run + 1.0 if operation == LOG1P else run))
+        slopes[slot] = spread(0.0)
+
+
+@inlined
+def _add(slopes: Lanes, operand: int, slope: Lanes, partial: Lanes) -> None:
+    if operand & 1:
+        before = slopes[operand >> 1]
+        slopes[operand >> 1] = where(slope == 0.0, before, before + slope * partial)

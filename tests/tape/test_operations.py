@@ -1,0 +1,75 @@
+"""What a tape computes, and its gradient, against torch itself."""
+
+import pytest
+import torch
+from support import gaussian
+
+from fmplayer.tape.recording import Callee
+from fmplayer.tape.replay import replayed
+
+
+def solved(A, x):
+    root = torch.linalg.cholesky_ex(A @ A.mH + torch.eye(3)).L
+    half = torch.linalg.solve_triangular(root, A, upper=False)
+    return torch.linalg.solve_triangular(root.mH, half, upper=True), torch.linalg.solve_ex(A.real, x).result
+
+
+FUNCTIONS = {
+    "products": lambda A, x: (A @ A.mH, torch.einsum("bij,b...j->bi", A.conj(), A), (A * x[:, None]).sum((1, 2))),
+    "quotients": lambda A, x: (A / A.mT, 2 / x, A / x[..., None], (1 - x).mean(-1, keepdim=True)),
+    "curves": lambda A, x: (x.exp(), x.tanh(), x.sigmoid(), torch.nn.functional.silu(x), x.square().log1p()),
+    "roots": lambda A, x: (A.abs().sqrt(), x.abs().rsqrt(), x.abs().log(), x.abs() ** 1.3),
+    "choices": lambda A, x: (x.clamp(-0.5, 0.5), x.amax(-1), A.real.amin((1, 2)), torch.where(x > 0, x, A.imag[:, 0])),
+    "truths": lambda A, x: (x * 1, ~(x > 0) | (x < -1), (x >= 0).any(-1), (x <= 1).all(-1), (1 / (x * 0)).isfinite()),
+    "orders": lambda A, x: (x.argsort(-1), x.take_along_dim(x.argmax(-1)[:, None], dim=-1)),
+    "moves": lambda A, x: (torch.cat([A.tril(), -A.mH], 1), torch.diag_embed(x).diagonal(dim1=1, dim2=2)[:, [2, 0]]),
+    "constants": lambda A, x: (x * x.detach(), A + A.detach().conj()),
+    "solves": solved,
+}
+
+
+def gradients(outputs, inputs):
+    continuous = [each for each in outputs if each.requires_grad and (each.is_floating_point() or each.is_complex())]
+    loss = sum((each * gaussian(at, *each.shape)).real.sum() for at, each in enumerate(continuous))
+    return torch.autograd.grad(loss, inputs, materialize_grads=True)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_values_and_gradients_are_torchs(name):
+    inputs = gaussian(0, 11, 3, 3).requires_grad_(), gaussian(1, 11, 3).real.clone().requires_grad_()
+    found, expected = replayed([Callee.of(FUNCTIONS[name])], None, inputs)[0], FUNCTIONS[name](*inputs)
+    torch.testing.assert_close(found, expected, rtol=1e-11, atol=1e-12)
+    torch.testing.assert_close(gradients(found, inputs), gradients(expected, inputs), rtol=1e-10, atol=1e-11)
+
+
+def test_the_exponential_and_the_logarithm_hold_over_their_whole_range():
+    x = torch.cat(
+        [torch.linspace(-700, 700, 997).double(), torch.tensor([-1e4, 1e4, -torch.inf, torch.inf, torch.nan])]
+    )
+    found = replayed([Callee.of(lambda x: (x.exp(), x.exp().log()))], None, (x,))[0]
+    torch.testing.assert_close(found, (x.exp(), x.exp().log()), rtol=1e-14, atol=0, equal_nan=True)
+
+
+def test_steps_with_their_own_weights_match_a_loop():
+    torch.manual_seed(0)
+    layers = [torch.nn.Sequential(torch.nn.Linear(3, 3), torch.nn.SiLU()).double() for _ in range(4)]
+    x = gaussian(0, 13, 3).real.clone().requires_grad_()
+    found, whole = replayed([Callee.of(layer) for layer in layers], x, ())[0], torch.nn.Sequential(*layers)
+    inputs = x, *whole.parameters()
+    torch.testing.assert_close((found, gradients([found], inputs)), (whole(x), gradients([whole(x)], inputs)))
+
+
+def test_the_gradient_at_a_fixed_point_is_that_of_the_closed_form():
+    A, b = 3 * gaussian(0, 5, 4, 4).real.clone().requires_grad_(), gaussian(1, 5, 4).real.clone().requires_grad_()
+    exact = torch.linalg.solve(torch.eye(4) - A, b)
+    step = Callee.of(lambda x, A, b: (A @ x[..., None])[..., 0] + b)
+    found = replayed([step], exact.detach(), (A, b), at_fixed_point=True)[0]
+    torch.testing.assert_close(gradients([found], (A, b)), gradients([exact], (A, b)), rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [lambda x: x.sum(0), lambda x: x.sin(), lambda x: x if x.sum(-1) > 0 else -x, lambda x: x.add(x, alpha=2)],
+)
+def test_code_that_breaks_the_rules_gets_no_tape(function):
+    assert replayed([Callee.of(function)], None, (torch.ones(2, 3).double(),)) is None
