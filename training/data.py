@@ -16,7 +16,6 @@ from fmplayer.scenarios.rules import unmet_needs, with_defaults
 from fmplayer.scenarios.snr import snr_doubt
 from fmplayer.scenarios.sources import open_file
 from fmplayer.systems.arguments import checked_count
-from fmplayer.systems.system import System
 from fmplayer.systems.units import parse_number, parse_power
 
 from .draws import Batch, Size, Source, Span, Split
@@ -42,7 +41,8 @@ class ChannelData(lightning.LightningDataModule):
         shuffle: Whether a file's draws are dealt to the splits at random. Otherwise they are taken in order.
         snr_db: A range. Each draw's noise is set so that its budget times its mean gain over the noise lies in it.
         power_range: A range of budgets, such as [20dBm, 10W], in place of one power.
-        sizes: Further [users, receive antennas, transmit antennas] to train on. Each generated batch takes one.
+        sizes: Further [users, receive antennas, transmit antennas] to train on, or with a surface's elements last.
+            Each generated batch takes one.
         batch_size: Draws in a batch, for each process.
         workers: Processes that load batches.
     """
@@ -56,7 +56,7 @@ class ChannelData(lightning.LightningDataModule):
         shuffle: bool = True,
         snr_db: tuple[float, float] | None = None,
         power_range: tuple[float | str, float | str] | None = None,
-        sizes: list[tuple[int, int, int]] | None = None,
+        sizes: list[tuple[int, ...]] | None = None,
         batch_size: int = 64,
         workers: int = 0,
         **settings: Any,
@@ -108,8 +108,10 @@ class ChannelData(lightning.LightningDataModule):
 
     def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:
         """The solver works where H is, and fetches the other arrays itself."""
-        system: System = batch.system
-        return batch if system.H.device == device else batch._replace(system=system.replace(H=system.H.to(device)))
+        if batch.system.H.device == device:
+            return batch
+        truth = batch.truth and batch.truth.replace(H=batch.truth.H.to(device))
+        return batch._replace(system=batch.system.replace(H=batch.system.H.to(device)), truth=truth)
 
     def _generated(self, asked: tuple[float | None, ...], more_sizes: list[Size]) -> list[Split]:
         counts = [
@@ -118,6 +120,8 @@ class ChannelData(lightning.LightningDataModule):
         ]
         if max(counts) > SPLIT_SPACING:
             raise ValueError(f"A split has at most {SPLIT_SPACING:,} draws, not {max(counts):,}.")
+        if any(len(size) not in (3, 4) for size in more_sizes):
+            raise ValueError("Each of sizes is [users, receive antennas, transmit antennas], and perhaps the elements.")
         train, *others = (range(at * SPLIT_SPACING, at * SPLIT_SPACING + count) for at, count in enumerate(counts))
         settings = self.source.settings
         own = (settings["users"], settings["receive_antennas"], settings["transmit_antennas"])

@@ -10,24 +10,28 @@ from numpy.typing import NDArray
 from torch.utils.data import Dataset
 
 from fmplayer.io import Channels, ChannelSet
-from fmplayer.scenarios.build import build_system
+from fmplayer.scenarios.estimates import known_and_true
 from fmplayer.scenarios.generate import generate_channels
 from fmplayer.scenarios.snr import received_power
 from fmplayer.systems.system import System
 
 Numbers = NDArray[np.intp]
 Span = tuple[float, float]
-Size = tuple[int, int, int]
+Size = tuple[int, ...]
 
 _SNR_STRIDE, _POWER_STRIDE = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1
 
 
 class Batch(NamedTuple):
-    """Draws as one system, their numbers in their source, and the users' weights if the source has any."""
+    """Draws as one system, their numbers in their source, and the users' weights if the source has any.
+
+    If the system is only what is known of the draws, `truth` is the one to score on.
+    """
 
     system: System
     numbers: Numbers
     weights: NDArray[np.float64] | None
+    truth: System | None = None
 
 
 @dataclass(frozen=True)
@@ -48,18 +52,19 @@ class Source:
 
     def batch(self, numbers: Numbers, size: Size | None = None) -> Batch:
         channels = self._generated(numbers, size) if self.file is None else self.file.read(numbers)
-        system = build_system(self.settings, channels, numbers.tolist())
+        system, truth = known_and_true(self.settings, channels, numbers.tolist())
+        levels = {}
         if self.power_range is not None:
             power = np.exp(self._spread(numbers, _POWER_STRIDE, *np.log(self.power_range)))
-            system = system.replace(power=power[:, None] if system.axes_of("transmitter") else power)
+            levels["power"] = power[:, None] if system.axes_of("transmitter") else power
         if self.snr_db is not None:
             snr = 10 ** (self._spread(numbers, _SNR_STRIDE, *self.snr_db) / 10)
-            system = system.replace(noise=(_received_power(system, channels) / snr)[:, None])
-        return Batch(system, numbers, channels.weights)
+            levels["noise"] = (_received_power(system.replace(**levels), channels) / snr)[:, None]
+        return Batch(system.replace(**levels), numbers, channels.weights, truth and truth.replace(**levels))
 
     def _generated(self, numbers: Numbers, size: Size | None) -> Channels:
         first = int(numbers.min())
-        sizes = dict(zip(("users", "receive_antennas", "transmit_antennas"), size or (), strict=False))
+        sizes = dict(zip(("users", "receive_antennas", "transmit_antennas", "elements"), size or (), strict=False))
         run = generate_channels({**self.settings, **sizes, "draws": int(numbers.max()) + 1 - first}, first=first)
         arrays: dict[str, Any] = {name: value for name, value in vars(run).items() if isinstance(value, np.ndarray)}
         return replace(run, **{name: array[numbers - first] for name, array in arrays.items()})

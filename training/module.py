@@ -8,7 +8,8 @@ import torch
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
-from fmplayer import Goal, Result, Unfolded, solve
+from fmplayer import Goal, Result, Unfolded, metrics, solve
+from fmplayer.nn.start import ROUNDS
 from fmplayer.nn.storage import check_rule_versions, rule_versions
 from fmplayer.scenarios.build import build_goal
 from fmplayer.scenarios.models import load_model
@@ -34,8 +35,10 @@ class UnfoldedModule(lightning.LightningModule):
         width: The size of the hidden layers.
         engine: auto, compiled, native or cvxpylayers.
         learning_rate: Adam's, at its peak. It falls to zero along a cosine.
-        load: A shipped model's name or a .safetensors file to begin from. Its layers and width then apply, and so
-            does its goal, but for the settings that are given.
+        load: A shipped model's name or a .safetensors file to begin from. Its layers, width and rounds then apply,
+            and so does its goal, but for the settings that are given.
+        rounds: How often the learned start corrects its streams.
+        surface_rounds: The learned moves that lead to a surface's first phases.
     """
 
     def __init__(
@@ -47,6 +50,8 @@ class UnfoldedModule(lightning.LightningModule):
         engine: str = "auto",
         learning_rate: float = 5e-3,
         load: str | None = None,
+        rounds: int = ROUNDS,
+        surface_rounds: int = 0,
         **goal: Any,
     ) -> None:
         super().__init__()
@@ -54,8 +59,9 @@ class UnfoldedModule(lightning.LightningModule):
         self.learning_rate = float(checked_setting("learning_rate", learning_rate, POSITIVE))
         self.goal_settings = parsed(goal, MODEL)
         if load is None:
-            parts = {"learn_start": learn_start, "learn_steps": learn_steps}
-            self.model = Unfolded(build_goal(self.goal_settings), layers, **parts, width=width, engine=engine)
+            parts: dict[str, Any] = {"learn_start": learn_start, "learn_steps": learn_steps, "engine": engine}
+            parts |= {"width": width, "rounds": rounds, "surface_rounds": surface_rounds}
+            self.model = Unfolded(build_goal(self.goal_settings), layers, **parts)
         else:
             self.model = load_model(load, engine)
             self.model.goal = self._goal_with(self.goal_settings)
@@ -63,10 +69,10 @@ class UnfoldedModule(lightning.LightningModule):
         self._references: dict[bytes, tuple[Tensor, Tensor]] = {}
 
     def forward(self, batch: Batch) -> Result:
-        return self.model(batch.system, goal=self._goal(batch))
+        return self._scored(batch, self.model(batch.system, goal=self._goal(batch)))
 
     def training_step(self, batch: Batch) -> Tensor:
-        loss = self.model.loss(batch.system, goal=self._goal(batch))
+        loss = self.model.loss(batch.system, goal=self._goal(batch), truth=batch.truth)
         self.log("train/loss", loss, prog_bar=True, batch_size=len(batch.numbers))
         return loss
 
@@ -134,11 +140,14 @@ class UnfoldedModule(lightning.LightningModule):
     def _goal_with(self, changes: dict[str, Any]) -> Goal:
         return build_goal({key: getattr(self.model.goal, key) for key in MODEL} | changes)
 
+    def _scored(self, batch: Batch, result: Result) -> Result:
+        return result if batch.truth is None else metrics.evaluate(batch.truth, result, self._goal(batch))
+
     def _compare(self, batch: Batch) -> None:
         """Count a batch against a converged solve, which is made once and kept."""
         goal, result, key = self._goal(batch), self(batch), batch.numbers.tobytes()
         if key not in self._references:
-            reference = solve(batch.system, goal)
+            reference = self._scored(batch, solve(batch.system, goal))
             self._references[key] = reference.value, reference.feasible
         converged, solvable = self._references[key]
         both = result.feasible & solvable & (converged != 0)

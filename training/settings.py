@@ -10,7 +10,7 @@ from fmplayer.scenarios.reading import READING
 GENERATING = {key: setting for key, setting in table.GENERATING.items() if key != "draws"}
 # One noise for a whole set has no meaning batch by batch. Training has snr_db.
 SYSTEM = {key: setting for key, setting in table.SYSTEM.items() if key != "snr"}
-DATA = READING | GENERATING | SYSTEM | table.PARTS | table.SURFACE | table.SEED
+DATA = READING | GENERATING | SYSTEM | table.PARTS | table.SURFACE | table.ESTIMATE | table.SEED
 MODEL = table.GOAL
 
 

@@ -135,6 +135,11 @@ SOLVER = {
 }
 SEED = {"seed": Setting(parse_count, "N", "for everything random (default: 0)")}
 SETTINGS = READING | GENERATING | SYSTEM | PARTS | SURFACE | GOAL | SOLVER | SEED
+ESTIMATE = {
+    "estimation_error": Setting(parse_number, "RATIO", "design on an estimate with this normalised MSE", True),
+    "ignore": Setting(Each(one_of("distortion", "iq_imbalance"), True), "PARTS", "design as if without these", True),
+}
+"""Only studies and training, which know the true system too, take these."""
 
 
 def parse_settings(

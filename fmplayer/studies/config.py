@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 from .._names import check_name
 from ..io.text import read_yaml
 from ..scenarios import settings as table
-from ..scenarios.parsers import Each, Setting, one_of, text_setting
+from ..scenarios.parsers import Setting, one_of, text_setting
 from ..scenarios.rules import unmet_needs, with_defaults
 from ..systems.limits import LIMITS
-from ..systems.units import parse_count, parse_number
+from ..systems.units import parse_count
 from .quantities import QUANTITIES
 
 Settings = dict[str, Any]
@@ -29,8 +29,7 @@ KNOWN = {
     **table.SETTINGS,
     "model": text_setting("NAME", "a shipped model or a .safetensors file, in place of the solver"),
     "init": Setting(one_of("default", "random"), "NAME", "start from the solver's default, or from random precoders"),
-    "estimation_error": Setting(parse_number, "RATIO", "design on an estimate with this normalised MSE", True),
-    "ignore": Setting(Each(one_of("distortion", "iq_imbalance"), True), "PARTS", "design as if without these", True),
+    **table.ESTIMATE,
 }
 _SECTIONS = ("title", "chunk", "sweep", "schemes", "plots")
 

@@ -118,7 +118,7 @@ def test_every_shipped_config_runs_by_name(name):
     file = ["--data.file", "traced.npz"] if name == "raytraced" else []
     quick = ["--trainer.fast_dev_run=1", "--data.batch_size=2", "--out", "model.safetensors"]
     assert main(["fit", "--config", name, *file, *quick]) == 0
-    assert fmp.Unfolded.load("model.safetensors").goal.name == ("sum-rate" if file else name)
+    assert fmp.Unfolded.load("model.safetensors").goal.name == ("sum-rate" if file else name.removesuffix("-ris"))
 
 
 def test_flags_describe_the_system_and_predict_writes_its_whole_result():

@@ -155,3 +155,14 @@ def test_the_snr_of_an_uplink_counts_its_surface():
 def test_a_setting_with_no_effect_earns_a_warning():
     with pytest.warns(UserWarning, match="data.order has no effect. It needs data.access successive"):
         ChannelData(order=[0, 1, 2])
+
+
+def test_training_is_told_an_estimate_and_scored_on_the_truth():
+    settings = {"generator": "rayleigh", "snr_db": (20, 20), "sizes": [[2, 1, 4]]}
+    batch, exact = (
+        ChannelData(**settings, **more).source.batch(np.arange(64)) for more in ({"estimation_error": 0.1}, {})
+    )
+    error = (batch.system.H - batch.truth.H).abs().square().mean().item()
+    assert exact.truth is None and error == pytest.approx(0.1, rel=0.1)
+    module = UnfoldedModule(objective="sum-rate", layers=0, width=4, engine="native")
+    torch.testing.assert_close(module(batch).rates, fmp.metrics.rate(batch.truth, module.model(batch.system)))
