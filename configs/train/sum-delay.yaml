@@ -3,18 +3,20 @@ seed_everything: 0
 model:
   objective: sum-delay
   layers: 3
-  learning_rate: 0.005
+  rounds: 8
+  learning_rate: 0.003
 data:
   generator: rayleigh
   users: 3
   receive_antennas: 2
   transmit_antennas: 6
   # Each batch takes the size above or one of these, so a size that is listed again comes up more often.
-  sizes: [[3, 2, 6], [3, 2, 6], [2, 1, 2], [4, 1, 4], [8, 1, 12], [3, 2, 4], [5, 2, 10], [6, 2, 8], [4, 2, 16], [2, 4, 8]]
+  sizes: [[3, 2, 6], [3, 2, 6], [5, 2, 4], [5, 2, 4], [2, 1, 2], [4, 1, 4], [6, 1, 4], [8, 1, 12], [3, 2, 4], [5, 2, 10],
+    [4, 2, 16], [2, 4, 8]]
   power: 20
   snr_db: [5, 45]
   blocklength: 256
-  train: 48000
+  train: 128000
   validation: 512
   test: 2048
   batch_size: 32

@@ -22,9 +22,19 @@ def test_three_layers_come_close_to_a_converged_solve(name, size, limit):
     assert model.layers == 3 and trained < min(limit, untrained)
 
 
+@pytest.mark.parametrize("elements", [12, 60])
+def test_one_model_finds_the_phases_of_any_number_of_elements(elements):
+    system = fmp.Downlink(fmp.channels.paper_cell(16, 3, 2, 6, elements=elements, seed=11), power=10.0, blocklength=256)
+    with torch.no_grad(), warnings.catch_warnings(action="error", category=UserWarning):
+        results = fmp.Unfolded.pretrained("sum-delay-ris")(system), fmp.FMPLayer("sum-delay", iterations=3)(system)
+    converged = fmp.solve(system, "sum-delay").value
+    trained, untrained = ((result.value / converged - 1).mean() for result in results)
+    assert trained < 0.02 < untrained
+
+
 def test_the_models_are_small_and_each_has_its_config():
-    assert set(shipped_models()) == set(BLOCKLENGTHS) <= set(shipped_configs("train"))
-    assert sum(path.stat().st_size for path in shipped_models().values()) < 1e6
+    assert set(shipped_models()) == {*BLOCKLENGTHS, "sum-delay-ris"} <= set(shipped_configs("train"))
+    assert sum(path.stat().st_size for path in shipped_models().values()) < 3e6
 
 
 def test_a_mistyped_name_gets_a_suggestion():
