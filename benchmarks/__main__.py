@@ -11,7 +11,7 @@ from pathlib import Path
 
 import torch
 
-from . import arrays, comparisons, general, plot, scaling, soak, surfaces, systems
+from . import arrays, comparisons, general, plot, scaling, soak, surfaces, systems, unfolding
 from .effort import FULL, TINY
 
 PARTS = {
@@ -21,7 +21,7 @@ PARTS = {
         *(comparisons.optima, comparisons.multistart, comparisons.layer),
         *(scaling.draws, scaling.antennas, scaling.memory, scaling.surface, scaling.startup, arrays.arrays),
         *(systems.cellfree, systems.subcarriers, systems.splitting, systems.samples, soak.soak),
-        surfaces.alternation,
+        *(surfaces.alternation, unfolding.learning, unfolding.shipped, unfolding.estimates),
         *(general.small_problems, general.many_ratios),
     )
 }
@@ -37,15 +37,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     parser.add_argument("parts", nargs="*", metavar="PART", help="the parts to run (default: all)")
     parser.add_argument("--plot", type=Path, metavar="PNG", help=f"draw the parts {' and '.join(plot.PARTS)}")
+    parser.add_argument("--plot-learning", type=Path, metavar="PNG", help="draw the part learning")
     parser.add_argument("--tiny", action="store_true", help="only check that the parts run, on tiny sizes")
     given = parser.parse_args(arguments)
     names, effort = given.parts or list(PARTS), TINY if given.tiny else FULL
     if unknown := [name for name in names if name not in PARTS]:
         parser.error(f"there is no part {unknown[0]!r}. Choose from {', '.join(PARTS)}.")
-    if given.plot and not set(plot.PARTS) <= set(names):
-        parser.error(f"--plot needs the parts {' and '.join(plot.PARTS)}.")
-    if given.plot and not given.plot.parent.is_dir():
-        parser.error(f"the folder {given.plot.parent} does not exist.")
+    for path, needed in ((given.plot, plot.PARTS), (given.plot_learning, ("learning",))):
+        if path and not set(needed) <= set(names):
+            parser.error(f"{path} needs the parts {' and '.join(needed)}.")
+        if path and not path.parent.is_dir():
+            parser.error(f"the folder {path.parent} does not exist.")
 
     os.environ["FMPLAYER_COMPILE"] = "wait"  # or an empty cache would have the native engine timed as the default
     print(machine())
@@ -58,6 +60,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         print(f"{name} took {time.perf_counter() - begin:.0f} s", file=sys.stderr)
     if given.plot:
         plot.draw(dict(zip(effort.snrs_db, tables["objectives"], strict=True)), tables["batches"][0], given.plot)
+    if given.plot_learning:
+        unfolding.draw(tables["learning"], given.plot_learning)
 
 
 def machine() -> str:

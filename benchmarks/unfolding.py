@@ -1,17 +1,10 @@
-"""What learning buys: the sum delay against the number of layers and against time, on unseen Rayleigh channels.
+"""What learning buys: the shipped models against `solve` stopped early, in quality and in time, on unseen draws."""
 
-Each learned scheme is trained for each depth, on both SNRs at once. Times are the CPU time of one thread.
-Trained weights are kept in the output folder and used again.
-"""
-
-import argparse
-import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import groupby, product
 from pathlib import Path
-from typing import NamedTuple
 
 import torch
 from matplotlib.figure import Figure
@@ -19,156 +12,153 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from torch import Tensor
 
 import fmplayer as fmp
-from fmplayer.io.tables import write_csv
 
-GOAL, SIZE, POWER = "sum-delay", (3, 2, 6), 20.0
-NOISE_BY_DB = {13: 1.0, 43: 1e-3}
-BATCH = 32
-LEARNED = {"learned steps": (False, True), "learned start": (True, False), "both": (True, True)}
-LEARNED_DEPTHS, PLAIN_DEPTHS = (1, 2, 3, 4), (1, 2, 3, 4, 6, 10, 20)
-SHIPPED = {"sum-delay": 256, "sum-ee": 256, "sum-rate": None}
-SHIPPED_SIZES = ((3, 2, 6), (4, 2, 8), (2, 2, 4), (5, 2, 4), (8, 2, 32))
-CONVERGED = "solve, to convergence"
+from .effort import TINY, Effort
+from .tables import Table
+
+POWER, NOISE_BY_DB = 20.0, {13: 1.0, 43: 1e-3}
+BLOCKLENGTHS = {"sum-delay": 256, "sum-ee": 256, "sum-rate": None}
+SIZES = ((3, 2, 6), (4, 2, 8), (2, 2, 4), (5, 2, 4), (8, 2, 32))
+STEPS = (0, 1, 2, 3, 5, 10, 20, 50)
+TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6)
 STYLES = {
-    "plain MM": ("#000000", "o"),
-    "accelerated": ("#0072b2", "s"),
-    "learned steps": ("#009e73", "^"),
-    "learned start": ("#e69f00", "v"),
-    "both": ("#d55e00", "D"),
-    CONVERGED: ("#cc79a7", "*"),
+    "solve, by max_iterations": ("#000000", "o"),
+    "solve, by tolerance": ("#777777", "s"),
+    "untrained layers": ("#0072b2", "^"),
+    "shipped model": ("#d55e00", "D"),
+    "its start, then untrained layers": ("#e69f00", "v"),
 }
+TIME, SHORTFALL = "Milliseconds a draw", "Shortfall, %"
+Run = Callable[[], fmp.Result]
 
 
-class Row(NamedTuple):
-    snr_db: int
-    scheme: str
-    engine: str
-    layers: float
-    excess_percent: float
-    microseconds_per_draw: float
-
-
-def downlink(H: Tensor, noise: float | Tensor) -> fmp.Downlink:
-    return fmp.Downlink(H, power=POWER, noise=noise, blocklength=256)
-
-
-def trained(scheme: str, layers: int, steps: int, folder: Path) -> fmp.Unfolded:
-    path = folder / f"{scheme.replace(' ', '-')}-{layers}-{steps}.safetensors"
-    if path.exists():
-        return fmp.Unfolded.load(path)
-    print(f"Training {scheme}, {layers} layers", flush=True)
-    torch.manual_seed(0)
-    learn_start, learn_steps = LEARNED[scheme]
-    model = fmp.Unfolded(GOAL, layers, learn_start=learn_start, learn_steps=learn_steps)
-    optimiser = torch.optim.Adam(model.parameters(), 5e-3)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
-    noise = torch.tensor(list(NOISE_BY_DB.values())).repeat(BATCH // len(NOISE_BY_DB))[:, None]
-    for step in range(steps):
-        optimiser.zero_grad()
-        model.loss(downlink(fmp.channels.rayleigh(BATCH, *SIZE, seed=1, first=step * BATCH), noise)).backward()
-        torch.nn.utils.clip_grad_norm_(model.parameters(), 0.1)
-        optimiser.step()
-        schedule.step()
-    model.save(path)
-    return model
-
-
-def schemes(steps: int, folder: Path) -> Iterator[tuple[str, str, Callable[[fmp.Downlink], fmp.Result]]]:
-    """Each scheme's name, its engine, and how to run it."""
-    for engine in ("compiled", "native"):
-        for name, method in (("plain MM", "mm"), ("accelerated", "accelerated")):
-            yield from (
-                (name, engine, fmp.FMPLayer(GOAL, depth, method=method, engine=engine)) for depth in PLAIN_DEPTHS
-            )
-        for name in LEARNED:
-            for depth in LEARNED_DEPTHS:
-                model = trained(name, depth, steps, folder)
-                model.engine = engine
-                yield name, engine, model
-        yield CONVERGED, engine, partial(fmp.solve, goal=GOAL, engine=engine)
-
-
-def timed(run: Callable[[], fmp.Result], repeats: int = 3) -> tuple[fmp.Result, float]:
-    """The result, and the least CPU time in seconds."""
-    times = []
-    for _ in range(repeats):
-        began = time.process_time()
-        result = run()
-        times.append(time.process_time() - began)
-    return result, min(times)
-
-
-def measure(draws: int, steps: int, folder: Path) -> Iterator[Row]:
-    """The excess is over the best value that any scheme, or a solve from eight starts, found for the draw."""
-    rivals = list(schemes(steps, folder))
-    for snr_db, noise in NOISE_BY_DB.items():
-        system = downlink(fmp.channels.rayleigh(draws, *SIZE, seed=2), noise)
-        with torch.no_grad():
-            runs = [timed(partial(run, system)) for *_, run in rivals]
-        values = [fmp.solve(system, GOAL, starts=8).value, *(result.value for result, _ in runs)]
-        best = torch.stack(values).amin(0)
-        for (name, engine, _), (result, seconds) in zip(rivals, runs, strict=True):
-            layers = result.iterations.double().mean().item() if name == CONVERGED else result.history.shape[-1] - 1
-            excess = 100 * (result.value / best - 1).mean().item()
-            yield Row(snr_db, name, engine, layers, excess, 1e6 * seconds / draws)
-
-
-def plot(rows: list[Row], path: Path) -> None:
-    figure = Figure(figsize=(10.5, 6.2), layout="constrained")
-    panels = figure.subplots(len(NOISE_BY_DB), 3, sharex="col", sharey="row")
-    columns = [
-        ("layers", "native", "Layers", "against layers"),
-        ("microseconds_per_draw", "native", "CPU time per draw (µs)", "native engine"),
-        ("microseconds_per_draw", "compiled", "CPU time per draw (µs)", "compiled engine"),
-    ]
-    for snr_db, line in zip(NOISE_BY_DB, panels, strict=True):
-        for (field, engine, label, title), axes in zip(columns, line, strict=True):
-            chosen = [row for row in rows if (row.snr_db, row.engine) == (snr_db, engine)]
-            for name, group in groupby(chosen, lambda row: row.scheme):
-                x, y = zip(*((getattr(row, field), row.excess_percent) for row in group), strict=True)
-                colour, marker = STYLES[name]
-                axes.loglog(x, y, color=colour, marker=marker, markersize=11 if name == CONVERGED else 4.5, label=name)
-            axes.set(title=f"{snr_db} dB, {title}", xlabel=label, ylabel="Excess sum delay (%)")
-            for axis in (axes.xaxis, axes.yaxis):
-                axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-                axis.set(major_formatter=FuncFormatter(lambda value, _: f"{value:g}"), minor_formatter=NullFormatter())
-            axes.grid(color="0.9")
-            axes.label_outer()
-    panels[0, 0].set_xticks(PLAIN_DEPTHS)
-    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=6, frameon=False)
-    figure.savefig(path, dpi=150)
-
-
-@torch.no_grad()
-def report_shipped(draws: int) -> None:
-    """Print the mean shortfall against `solve` of each shipped model, and of as many untrained steps."""
-    warnings.filterwarnings("ignore", "This is unlike what the model was trained on")
-    for (name, blocklength), size, (snr_db, noise) in product(SHIPPED.items(), SHIPPED_SIZES, NOISE_BY_DB.items()):
+def learning(effort: Effort) -> Iterator[Table]:
+    """The shipped models against solve stopped early, with and without a surface."""
+    for title, name, system in _cases(effort):
         model = fmp.Unfolded.pretrained(name)
-        system = downlink(fmp.channels.rayleigh(draws, *size, seed=2), noise).replace(blocklength=blocklength)
-        converged, sign = fmp.solve(system, name).value, 100 if model.goal.minimised else -100
-        gaps = [sign * (run(system).value / converged - 1).mean() for run in (model, fmp.FMPLayer(name, model.layers))]
-        print(f"{name:10} {size!s:11} {snr_db} dB  trained {gaps[0]:6.2f} %  untrained {gaps[1]:6.2f} %", flush=True)
+        with torch.no_grad():
+            runs = [(scheme, setting, *_timed(run, effort)) for scheme, setting, run in _schemes(model, system, effort)]
+        values = torch.stack([fmp.solve(system, model.goal, starts=8).value, *(run[-1] for run in runs)])
+        best = values.amin(0) if model.goal.minimised else values.amax(0)
+        rows = [
+            {"Scheme": scheme, "Setting": setting, TIME: 1e3 * seconds / len(best), SHORTFALL: _gap(value, best, model)}
+            for scheme, setting, seconds, value in runs
+        ]
+        yield Table(f"{name}, {title}", rows)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=1024, help="unseen draws, run as one batch")
-    parser.add_argument("--steps", type=int, default=300, help="of training, for each learned scheme and depth")
-    parser.add_argument("--out", type=Path, default=Path("results/unfolding"), help="for weights, table and plot")
-    parser.add_argument("--shipped", action="store_true", help="judge the shipped models instead, at several sizes")
-    args = parser.parse_args()
-    torch.set_num_threads(1)
-    if args.shipped:
-        report_shipped(args.draws)
-        return
-    args.out.mkdir(parents=True, exist_ok=True)
-    rows = list(measure(args.draws, args.steps, args.out))
-    write_csv(args.out / "unfolding.csv", Row._fields, rows)
-    plot(rows, args.out / "unfolding.png")
-    for row in rows:
-        print("{} dB  {:22}{:9}{:5.3g} layers {:9.4f} % {:8.0f} µs".format(*row))
+def shipped(effort: Effort) -> Iterator[Table]:
+    """The shipped models' shortfall against solve, at several sizes."""
+    table = Table("Mean shortfall against solve in percent, and in brackets that of three untrained steps")
+    draws, sizes = (2, SIZES[2:3]) if effort is TINY else (1024, SIZES)
+    for size, (snr_db, noise) in product(sizes, NOISE_BY_DB.items()):
+        table.rows.append(row := {"K x Nr x Nt": " x ".join(map(str, size)), "SNR": f"{snr_db} dB"})
+        for name, blocklength in BLOCKLENGTHS.items():
+            model, system = fmp.Unfolded.pretrained(name), _downlink(draws, size, noise, blocklength)
+            with torch.no_grad(), warnings.catch_warnings(action="ignore", category=UserWarning):
+                best = fmp.solve(system, name).value
+                gaps = [_gap(run(system).value, best, model) for run in (model, fmp.FMPLayer(name, 3))]
+            row[name] = "{:.2f} ({:.2f})".format(*gaps)
+    yield table
 
 
-if __name__ == "__main__":
-    main()
+def estimates(effort: Effort) -> Iterator[Table]:
+    """A model that is trained on estimates and scored on the truth, against solve with and without GaussianError."""
+    (draws, steps), batch = (2, 1) if effort is TINY else (2048, 600), 32
+    table = Table("Mean sum rate on the true channel, 4 x 1 x 4 at 20 dB, by the variance of the estimate's error")
+    table.rows = [{"Design": ""} for _ in range(6)]
+    for variance in (0.1,) if effort is TINY else (0.01, 0.1, 0.3):
+        torch.manual_seed(0)
+        model = fmp.Unfolded("sum-rate", 0, rounds=6)
+        optimiser = torch.optim.Adam(model.parameters(), 3e-3)
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
+        for step in range(steps):
+            optimiser.zero_grad()
+            known, truth = _estimated(batch, variance, first=draws + step * batch)
+            model.loss(known, truth=truth).backward()
+            torch.nn.utils.clip_grad_norm_(model.parameters(), 0.1)
+            optimiser.step()
+            schedule.step()
+        known, truth = _estimated(draws, variance)
+        results = {"solve on the estimate": fmp.solve(known, "sum-rate")}
+        for label, factor in (("a tenth of the", 0.1), ("the right", 1), ("ten times the", 10)):
+            robust = known.replace(uncertainty=fmp.GaussianError(factor * variance))
+            results[f"GaussianError with {label} variance"] = fmp.solve(robust, "sum-rate")
+        with torch.no_grad():
+            results |= {
+                "a model trained on the truth": model(known),
+                "solve on the truth": fmp.solve(truth, "sum-rate"),
+            }
+        for row, (design, result) in zip(table.rows, results.items(), strict=True):
+            row |= {"Design": design, str(variance): f"{fmp.metrics.rate(truth, result).sum(-1).mean():.2f}"}
+    yield table
+
+
+def draw(tables: Sequence[Table], path: Path) -> None:
+    """One panel for each table of `learning`."""
+    figure = Figure(figsize=(11, 6.6), layout="constrained")
+    for place, table in enumerate(tables, 1):
+        axes = figure.add_subplot(2, -(-len(tables) // 2), place)
+        for scheme, rows in groupby(table.rows, lambda row: row["Scheme"]):
+            (colour, marker), is_model = STYLES[scheme], scheme == "shipped model"
+            times, gaps = zip(*((row[TIME], max(row[SHORTFALL], 0.01)) for row in rows), strict=True)
+            axes.loglog(
+                times, gaps, color=colour, marker=marker, ms=8 if is_model else 4, zorder=2 + is_model, label=scheme
+            )
+        axes.set(title=table.title, xlabel=TIME, ylabel=SHORTFALL)
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_locator(LogLocator(subs=(1, 3)))
+            axis.set(major_formatter=FuncFormatter(lambda value, _: f"{value:g}"), minor_formatter=NullFormatter())
+        axes.grid(color="0.9")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=len(STYLES), frameon=False)
+    figure.savefig(path, dpi=130)
+
+
+def _downlink(draws: int, size: tuple[int, int, int], noise: float, blocklength: int | None) -> fmp.Downlink:
+    return fmp.Downlink(fmp.channels.rayleigh(draws, *size, seed=2), power=POWER, noise=noise, blocklength=blocklength)
+
+
+def _estimated(draws: int, variance: float, first: int = 0) -> tuple[fmp.Downlink, fmp.Downlink]:
+    """An MMSE estimate and the true channel, whose entries have unit variance."""
+    seen, unseen = (fmp.channels.rayleigh(draws, 4, 1, 4, seed=seed, first=first) for seed in (3, 4))
+    known = fmp.Downlink((1 - variance) ** 0.5 * seen, power=100.0)
+    return known, known.replace(H=known.H + variance**0.5 * unseen)
+
+
+def _cases(effort: Effort) -> Iterator[tuple[str, str, fmp.Downlink]]:
+    plain = [
+        ("sum-delay", SIZES[0], 13),
+        ("sum-ee", SIZES[3], 13),
+        ("sum-delay", SIZES[0], 43),
+        ("sum-rate", SIZES[3], 43),
+    ]
+    for name, size, snr_db in plain[:1] if effort is TINY else plain:
+        system = _downlink(2 if effort is TINY else 1024, size, NOISE_BY_DB[snr_db], BLOCKLENGTHS[name])
+        yield f"{' x '.join(map(str, size))} at {snr_db} dB", name, system
+    for elements in (20,) if effort is TINY else (20, 100):
+        cell = fmp.channels.paper_cell(2 if effort is TINY else 256, *SIZES[0], elements=elements, seed=2)
+        yield f"{elements} elements", "sum-delay-ris", fmp.Downlink(cell, power=10.0, blocklength=256)
+
+
+def _schemes(model: fmp.Unfolded, system: fmp.Downlink, effort: Effort) -> Iterator[tuple[str, str, Run]]:
+    capped, loose, untrained, trained, warm = STYLES
+    steps, tolerances = (STEPS[1:2], TOLERANCES[:1]) if effort is TINY else (STEPS, TOLERANCES)
+    solve, layers = partial(fmp.solve, system, model.goal), {count: fmp.FMPLayer(model.goal, count) for count in steps}
+    yield from ((capped, str(count), partial(solve, max_iterations=count)) for count in steps)
+    yield from ((loose, f"{tolerance:g}", partial(solve, tolerance=tolerance)) for tolerance in tolerances)
+    yield from ((untrained, str(count), partial(layer, system)) for count, layer in layers.items())
+    yield trained, str(model.layers), partial(model, system)
+    yield from ((warm, str(count), partial(_from_start, layer, model, system)) for count, layer in layers.items())
+
+
+def _from_start(layer: fmp.FMPLayer, model: fmp.Unfolded, system: fmp.Downlink) -> fmp.Result:
+    return layer(system, model.warm_start(system))
+
+
+def _timed(run: Run, effort: Effort) -> tuple[float, Tensor]:
+    value = run().value
+    return effort.clock(run)[0], value
+
+
+def _gap(value: Tensor, best: Tensor, model: fmp.Unfolded) -> float:
+    return (100 if model.goal.minimised else -100) * (value / best - 1).mean().item()

@@ -16,13 +16,13 @@ def test_the_parts_print_tables_and_draw_the_plot(monkeypatch, capsys, tmp_path)
     for module in (scaling, systems):
         monkeypatch.setattr(module, "in_fresh_process", lambda work, *arguments: work(*arguments))
     parts = [name for name in PARTS if name != "startup"]
-    main([*parts, "--tiny", "--plot", str(tmp_path / "plot.png")])
+    main([*parts, "--tiny", "--plot", str(tmp_path / "plot.png"), "--plot-learning", str(tmp_path / "other.png")])
     sections = capsys.readouterr().out.split("\n## ")[1:]
     assert [section.split()[0] for section in sections] == parts
     assert all("| ---: |\n| " in section for section in sections)
     ours = [line for section in sections for line in section.splitlines() if line.startswith("| fmplayer")]
     assert ours and not any("short" in line for line in ours)
-    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+    assert all((tmp_path / name).read_bytes().startswith(b"\x89PNG") for name in ("plot.png", "other.png"))
 
 
 def test_startup_sees_that_help_loads_nothing_heavy():
