@@ -46,7 +46,8 @@ def on_inputs_device(function: Method) -> Method:
 
     @wraps(function)
     def call(system: Any, *arguments: Any, **options: Any) -> Any:
-        if torch.get_default_device().type == "cpu" or not hasattr(system, "H"):
+        # A default device is one of torch's function modes, which are much quicker to count than to search.
+        if not torch._C._len_torch_function_stack() or not hasattr(system, "H"):
             return function(system, *arguments, **options)
         with system.H.device:
             return function(system, *arguments, **options)

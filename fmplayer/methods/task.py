@@ -62,6 +62,11 @@ class Outcome:
     def of(cls, run: Run[Any]) -> "Outcome":
         return cls(run.state.iterate, run.state.status, run.iterations, run.history)
 
+    @property
+    def has_converged(self) -> bool:
+        """Whether all draws have. For a small solve, a list is quicker than a reduction that the cache has lost."""
+        return not any(self.status.tolist())
+
     def lasting(self, columns: int) -> "Outcome":
         """The outcome with its history cut or continued to a number of columns."""
         have = self.history.shape[1]

@@ -21,7 +21,7 @@ RETREATS = (7 / 8, 3 / 4, 1 / 2, 1 / 4, 1 / 8)
 def run_from(task: Task, variables: Variables, options: Options) -> Outcome:
     """The ascent from each of a draw's starts, after a search for a feasible one where that is needed."""
     outcome = options.backend.ascend(task, variables, options)
-    if not outcome.status.any() or not len(lost := positions(outcome.status == Status.INFEASIBLE)):
+    if outcome.has_converged or not len(lost := positions(outcome.status == Status.INFEASIBLE)):
         return outcome
     part = take(task, lost // (len(outcome.status) // len(task)))
     if not len(hopeful := positions(~is_hopeless(part))):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from itertools import islice
 
 import torch
@@ -40,7 +41,7 @@ def best_of_starts(task: Task, init: Variables | None, starts: int, seed: int, o
             outcome = outcome.patched(better, take(further, better))
     if init is None and outcome.iterate.variables.order is not None:
         outcome = with_better_order(task, outcome, options)
-    return outcome.lasting(int(outcome.iterations.max()) + 1)
+    return outcome.lasting(max(outcome.iterations.tolist()) + 1)
 
 
 def _first_optimum(task: Task, seed: int, options: Options) -> Outcome:
@@ -55,13 +56,19 @@ def _first_optimum(task: Task, seed: int, options: Options) -> Outcome:
 def _best_run(task: Task, variables: Variables, options: Options, tie: float = 0) -> Outcome:
     """Each draw's best run. A start must win by the share `tie` for each place that it stands behind another."""
     outcome = without_weak_messages(task, run_from(task, variables, options), options)
-    if (count := outcome.status.numel()) == len(task):
+    if outcome.status.numel() == len(task):
         return outcome
-    merit = (score(outcome.iterate) if outcome.status.any() else outcome.iterate.value).view(len(task), -1)
-    starts, device = merit.shape[1], merit.device
-    places = torch.arange(starts, dtype=merit.dtype, device=device)
-    winner = merit.addcmul(merit.abs(), places, value=-tie).argmax(1)
-    return take(outcome, winner + torch.arange(0, count, starts, device=device))
+    merit = (outcome.iterate.value if outcome.has_converged else score(outcome.iterate)).view(len(task), -1)
+    handicaps, firsts = _places(*merit.shape, tie, merit.device)
+    return take(outcome, merit.addcmul(merit.abs(), handicaps).argmax(1) + firsts)
+
+
+@lru_cache(maxsize=16)
+@torch.inference_mode(False)  # what is cached during validation must still serve training
+def _places(draws: int, starts: int, tie: float, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The share of its merit that each start gives up, and the row of each draw's first start."""
+    handicaps = -tie * torch.arange(starts, dtype=torch.float64, device=device)
+    return handicaps, starts * torch.arange(draws, device=device)
 
 
 def _starts(task: Task, init: Variables | None, starts: int, seed: int, options: Options) -> Variables:
