@@ -99,6 +99,10 @@ class CoefficientSet:
         """The tuning for the member of the set that stands for each complex number."""
         return _on_circle(points)
 
+    def moved(self, tuning: Tensor, step: Tensor) -> Tensor:
+        """The tuning after a step along the set."""
+        return self.project(tuning + step)
+
     def coefficients(self, tuning: Tensor) -> Tensor:
         return tuning
 

@@ -167,7 +167,7 @@ def _next_trial(state: State, candidate: Iterate, options: Options) -> tuple[Any
         subproblem = solved(effects, subproblem.warm)
         new_prices, gain, usable = subproblem.prices[:, users], subproblem.gain, usable & subproblem.solution.solved
 
-    moved = allowed.project(tuning + allowed.free(tuning, gradient, combined(steps, new_prices)))
+    moved = allowed.moved(tuning, allowed.free(tuning, gradient, combined(steps, new_prices)))
     surrogate = replace(surrogate, quadratics=quadratics_at(evaluation, bounds, task.links.at(moved).pairs))
     predicted = solve_subproblem(bounds, surrogate, backoff, subproblem.warm, options).variables(evaluation)
     state = replace(state, trial=replace(predicted, tuning=moved), move=moved - tuning, moves=moves, falls=falls)

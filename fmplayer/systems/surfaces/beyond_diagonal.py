@@ -75,6 +75,13 @@ class BeyondDiagonal(CoefficientSet):
             polar = polar + left @ ((change - change.mH) / (values[..., None] + values[..., None, :])) @ right
         return self._symmetric(polar).flatten(-3)
 
+    def moved(self, tuning: Tensor, step: Tensor) -> Tensor:
+        """Cayley's Theta (I - A)^-1 (I + A) with A = Theta^H step / 2. Unlike an SVD, it can run from a tape."""
+        blocks = self._blocks(tuning)
+        half = blocks.mH @ self._blocks(step) / 4
+        half, identity = half - half.mH, identity_like(blocks)
+        return self._symmetric(blocks @ torch.linalg.solve_ex(identity - half, identity + half).result).flatten(-3)
+
     def aligned(self, tuning: Tensor, gradient: Tensor) -> Tensor:
         return self.project(safe_divide(1.0, self.magnitudes(gradient)) * gradient + INERTIA * tuning)
 
