@@ -3,7 +3,8 @@
 Only first derivatives in reverse mode are right, as the engines attach them by hand. All others are refused.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from contextvars import ContextVar
 from functools import wraps
 from typing import Any, TypeVar, cast
 
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from ._batch import Tree, map_tensors
+from ._batch import Tree, map_tensors, tensors
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -65,6 +66,45 @@ def first_order(tree: Tree) -> Tree:
 def final(gradients: Tree, *sources: Tensor) -> Tree:
     """What a backward pass has computed by hand from the `sources`. Differentiating it raises an error."""
     return map_tensors(lambda each: _Refusal.apply(each, *sources), gradients) if torch.is_grad_enabled() else gradients
+
+
+def one_by_one(
+    backward: Callable[[Sequence[Tensor]], Sequence[Tensor | None]], seeds: Sequence[Tensor]
+) -> tuple[Tensor | None, ...]:
+    """Call a backward pass that reads its seeds' memory. A vectorised Jacobian hides a batch of them in each tensor.
+
+    Torch loops over that batch for an operator that has no rule for it, so the pass then goes through one.
+    """
+    hidden = torch._C._functorch
+    if not any(hidden.is_legacy_batchedtensor(seed) or hidden.is_batchedtensor(seed) for seed in seeds):
+        return tuple(backward(seeds))
+    like: list[Tensor | None] = []
+
+    def on_flat(flat: Tensor) -> Tensor:
+        like[:] = backward(_shaped(flat, seeds))
+        return _flat(tensors(tuple(like)))
+
+    token = _ON_FLAT.set(on_flat)
+    try:
+        flat = torch.ops.fmplayer.on_flat(_flat(seeds))
+    finally:
+        _ON_FLAT.reset(token)
+    slopes = iter(_shaped(flat, list(tensors(tuple(like)))))
+    return map_tensors(lambda _: next(slopes), tuple(like))
+
+
+def _flat(parts: Iterable[Tensor]) -> Tensor:
+    return torch.cat([part.reshape(-1).to(torch.complex128) for part in parts])
+
+
+def _shaped(flat: Tensor, like: Sequence[Tensor]) -> list[Tensor]:
+    pairs = zip(flat.split([part.numel() for part in like]), like, strict=True)
+    return [(piece if part.is_complex() else piece.real).reshape(part.shape) for piece, part in pairs]
+
+
+_ON_FLAT: ContextVar[Callable[[Tensor], Tensor]] = ContextVar("on_flat")
+torch.library.define("fmplayer::on_flat", "(Tensor flat) -> Tensor")
+torch.library.impl("fmplayer::on_flat", "cpu", lambda flat: _ON_FLAT.get()(flat))
 
 
 class _FirstOrder(torch.autograd.Function):

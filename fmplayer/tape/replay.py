@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._batch import is_symbolic, map_tensors, tensors
-from .._transforms import final
+from .._transforms import final, one_by_one
 from ..kernels import replay as entries
 from ..kernels.lanes import WIDTH
 from ..kernels.launch import rows, run
@@ -101,7 +101,7 @@ class _Differentiable(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
-        slopes = tuple(context.call.backward(context.kept, seeds, context.inputs))
+        slopes = one_by_one(lambda each: context.call.backward(context.kept, each, context.inputs), seeds)
         return None, *final(slopes, *context.saved_tensors, *seeds)
 
 

@@ -6,6 +6,7 @@ import pytest
 import torch
 from support import FAST_ENGINES, downlink, gaussian
 from torch.autograd import forward_ad
+from torch.autograd.functional import jacobian
 
 import fmplayer as fmp
 
@@ -81,6 +82,15 @@ def test_compile_and_another_default_device(kind):
     with torch.device("meta"):
         found = torch.autograd.grad(value(layer, channels), channels)
     torch.testing.assert_close(found, expected)
+
+
+@each_kind
+def test_a_vectorised_jacobian_is_the_looped_one(kind):
+    def outputs(real, imaginary):
+        result = module(kind)(fmp.Downlink(torch.complex(real, imaginary), power=20.0))
+        return result.rates, result.precoders.conj().imag
+
+    torch.testing.assert_close(*(jacobian(outputs, (H.real, H.imag), vectorize=each) for each in (True, False)))
 
 
 def test_every_entry_point_ignores_another_default_device():
