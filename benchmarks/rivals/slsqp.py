@@ -51,12 +51,19 @@ def _solve_draw(
         nonlocal steps
         steps += 1
         if stops(steps, precoders(x)):
-            raise StopIteration
+            raise _Stopped(x)
 
     pose = _epigraph if scenario.scope in ("min", "max") else _smooth
     problem = pose(scenario, channel, _real(start), precoders)
     options = {"ftol": TOLERANCE * _scale(scenario), "maxiter": 10**6}
-    return precoders(minimize(**problem, jac=True, method="SLSQP", callback=after_step, options=options).x)
+    try:
+        return precoders(minimize(**problem, jac=True, method="SLSQP", callback=after_step, options=options).x)
+    except _Stopped as stopped:
+        return precoders(*stopped.args)
+
+
+class _Stopped(Exception):
+    """Carries the last point out of SLSQP, which heeds a callback's StopIteration only in recent versions of SciPy."""
 
 
 def _scale(scenario: Scenario) -> float:

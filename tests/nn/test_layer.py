@@ -43,7 +43,7 @@ def test_gradients_reach_every_setting(name, engine):
         assert result.feasible.all()
         return result.value.sum() + result.rates[:, 0].sum()
 
-    assert_gradient(loss, {**SYSTEM_SETTINGS, **GOAL_SETTINGS}[name], tolerance=1e-3)
+    assert_gradient(loss, {**SYSTEM_SETTINGS, **GOAL_SETTINGS}[name], step=1e-5, tolerance=1e-3)
 
 
 @pytest.mark.parametrize("objective", fmp.OBJECTIVES)
