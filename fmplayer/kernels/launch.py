@@ -103,4 +103,4 @@ def _announce() -> None:
     kept = (
         "They are kept for later runs" if writable_folder() else "Set NUMBA_CACHE_DIR to a writable folder to keep them"
     )
-    logging.getLogger("fmplayer").warning(f"fmplayer is compiling its kernels, which takes a minute or two. {kept}.")
+    logging.getLogger("fmplayer").warning(f"fmplayer is compiling its kernels, which takes a few minutes. {kept}.")

@@ -58,7 +58,7 @@ class FirstRun:
             self.has_builder = True
             if builder.start(folder, f"{__package__}.rehearsal"):
                 logging.getLogger("fmplayer").warning(
-                    "fmplayer is compiling its kernels in the background. In a minute or two, solves will be faster."
+                    "fmplayer is compiling its kernels in the background. In a few minutes, solves will be faster."
                 )
         return self.answered >= MOST_ANSWERED or work >= LONG_JOB
 
