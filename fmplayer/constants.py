@@ -118,6 +118,8 @@ WEAKEST = 0.5
 """The share of the mean bend that every element is given besides its own, so that weak ones do not spin."""
 CURVED = 1e-6
 """A move is remembered only if the cosine between it and the gradient's fall exceeds this."""
+PRICED_TURN = 0.1
+"""The step size of the receivers' turn that a minimum's prices allow for, beside the surface's move."""
 DETOURS = 2
 """The steps in a row that may go on from a point that is no better than the best."""
 WARY, RETREAT, LEAST_TRUST = 0.7, 0.3, 1e-5

@@ -10,11 +10,16 @@ from .memory import fill, kernel
 
 
 @kernel
-def move_slopes(out: Lanes, factor: Lanes, parts: Lanes, steps: Lanes, prices: Lanes) -> None:
-    """The effects ``(X, X)`` for the Gram matrix of the gradient's `parts` and their `steps`, times `factor`."""
+def add_gram(out: Lanes, factor: Lanes, parts: Lanes, steps: Lanes) -> None:
+    """Add to the lower triangle the inner products of a gradient's `parts` with their `steps`, times `factor`."""
     for row in range(len(out)):
         for column in range(row + 1):
-            out[row, column] = factor * inner(parts[row], steps[column])
+            out[row, column] += factor * inner(parts[row], steps[column])
+
+
+@kernel
+def move_slopes(out: Lanes, prices: Lanes) -> None:
+    """Turn a Gram matrix ``(X, X)`` into the move's effects."""
     ridge = JITTER * trace(out) + 1e-100
     for row in range(len(out)):
         out[row, row] += ridge

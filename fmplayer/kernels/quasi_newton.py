@@ -2,14 +2,15 @@
 
 from typing import NamedTuple
 
-from ..constants import CURVED, LEAST_BACKOFF, MEMORY, WEAKEST
-from .balance import move_slopes, set_effects
+from ..constants import CURVED, LEAST_BACKOFF, MEMORY, PRICED_TURN, WEAKEST
+from .balance import add_gram, move_slopes, set_effects
 from .bounds import around
 from .dual import Form
 from .lanes import Lanes, Mask, spread, sqrt, where
 from .links import Sizes, Topology
 from .matrices import add_outer, add_scaled, inner, product, safe_inverse, scale, set_identity
 from .memory import allocating, complexes, copy, copy_where, fill, kernel, reals
+from .moves import find_torques
 from .quadratics import set_quadratics
 from .subproblem import Subproblem, build_surrogate, set_candidate, solve_subproblem
 from .surface import Elements, Surface, along, by_tuning, keep_free, project, pull, reflect
@@ -79,6 +80,7 @@ def next_trial(
     """Move the tuning and the channels of the `active` lanes, and predict their precoders in the `work`'s candidate.
 
     The task was last evaluated at the surrogate's point. For a minimum, `form` has a free variable for each part.
+    The prices allow for a turn if the `work` has room for one.
     Return which lanes have a trial, and the gain that a minimum expects of it.
     """
     surrogate, parts, one, backoff = work.surrogate, len(course.parts), spread(1.0), spread(LEAST_BACKOFF)
@@ -99,7 +101,12 @@ def next_trial(
     _newton_steps(course, trust)
     copy_where(active, course.prices, course.part_prices)
     if parts > 1:
-        move_slopes(course.gram, one, course.parts, course.steps, course.part_prices)
+        fill(course.gram, 0.0)
+        add_gram(course.gram, one, course.parts, course.steps)
+        if len(work.turn.channels):
+            curvature = find_torques(topology, task, work.bounds, bound_rank, prices, work.step, work.turn)
+            add_gram(course.gram, PRICED_TURN * safe_inverse(curvature), work.turn.torque, work.turn.torque)
+        move_slopes(course.gram, course.part_prices)
         copy_where(active, course.effects, course.gram)
         set_effects(surrogate, course.effects)
         usable, gain, _ = solve_subproblem(form, rank, backoff, course.warm, accuracy, usable, work)

@@ -75,7 +75,7 @@ def ascend_surface(
     """
     task, state = new_task(topology, layout, sizes), new_state(topology, form, sizes)
     subproblem = new_subproblem(topology, layout, form, sizes, task.links.weights, rule.first_turn < np.inf, True)
-    work = new_subproblem(topology, layout, form, sizes, task.links.weights, False, True)
+    work = new_subproblem(topology, layout, form, sizes, task.links.weights, rule.first_balance < np.inf, True)
     best, surface = new_iterate(topology, sizes), new_surface(elements, sizes)
     course = new_course(elements, sizes, form, len(work.turn.torque))
     tuning, flags = complexes(surface.tuning.shape), reals((VERDICT + 1,))

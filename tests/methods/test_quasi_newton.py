@@ -19,6 +19,7 @@ STAR = "a STAR or beyond-diagonal surface"
 CASES = {
     "disc": (lambda: in_cell("disc"), "sum-delay"),
     "coupled": (lambda: in_cell("coupled"), "min-see"),
+    "turning": (lambda: in_cell(size=(3, 2, 3)), "min-ee"),
     "star": (lambda: in_cell(fmp.Star([0, 1, 2])), "max-mse"),
     "uplink": (lambda: example("Uplink", "subcarriers", "Samples", STAR), "sum-delay"),
     "network": (lambda: example("Network", "protect", "rate splitting", "a surface"), "sum-delay"),
@@ -68,3 +69,8 @@ def test_at_an_extreme_snr_the_phases_are_as_good_as_those_of_a_moderate_one():
     phases = fmp.solve(system.replace(noise=1e-6), "sum-rate").ris_coefficients
     held = fmp.solve(system.replace(ris=fmp.RIS(*links, fmp.Fixed(phases))), "sum-rate")
     assert (fmp.solve(system, "sum-rate").value > 0.998 * held.value).all()
+
+
+def test_a_minimum_of_efficiencies_does_not_zigzag_between_the_surface_and_the_receivers():
+    system = fmp.Downlink(fmp.channels.paper_cell(2, 3, 4, 4, elements=20), power=10.0, blocklength=256)
+    assert fmp.solve(system, "min-ee", max_iterations=150).converged.all()

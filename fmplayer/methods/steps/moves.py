@@ -69,8 +69,8 @@ def move(
     slopes, pairs = subproblem.channel_slopes(evaluation), links.pairs
     shares, parts = torch.ones_like(slopes[:, 0, 0, 0, :, 0, 0].real), list[Tensor]()
     if turn:
-        torques, length = _torques(links, slopes, turn_step_size)
-        parts = [torch.view_as_real(torques).flatten(2) * safe_sqrt(length)[:, None, None]]
+        torques, length = find_torques(links, slopes, turn_step_size)
+        parts = [scaled_torques(torques, length)]
     amplifier, discrete = None, surface is not None and not surface.allowed.continuous
     if surface is not None and tuning is not None:
         allowed, gradients = surface.allowed, gradients_by_message(state.task.links, slopes)
@@ -127,7 +127,12 @@ def _balanced_shares(state: State, subproblem: Subproblem, parts: list[Tensor], 
     return balanced(subproblem, scaled @ scaled.mT, columns, prices, state.backoff, options)[1]
 
 
-def _torques(links: Links, slopes: Tensor, step_size: Tensor) -> tuple[Tensor, Tensor]:
+def scaled_torques(torques: Tensor, length: Tensor) -> Tensor:
+    """As real vectors ``(B, N, ...)``, times the root of the step's length."""
+    return torch.view_as_real(torques).flatten(2) * safe_sqrt(length)[:, None, None]
+
+
+def find_torques(links: Links, slopes: Tensor, step_size: Tensor) -> tuple[Tensor, Tensor]:
     """The gradients ``(B, N, S, E, L, Nr, Nr)`` by each turn, message by message, and a step length."""
     torques = slopes @ links.pairs.mH
     # The value curves in an angle about as much as it grows with the logarithm of a stream's amplitude.

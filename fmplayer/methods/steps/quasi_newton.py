@@ -10,6 +10,7 @@ ridge and loses value, and the next one returns to it. So the search goes on fro
 before it returns to the best with shorter moves and an empty memory.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -27,6 +28,7 @@ from ...constants import (
     LEAST_BACKOFF,
     LEAST_TRUST,
     MEMORY,
+    PRICED_TURN,
     RAMP,
     RESOLUTION,
     RETREAT,
@@ -39,6 +41,7 @@ from ..loop import RUNNING
 from ..options import Options
 from ..task import Iterate, Outcome, Task, Variables, evaluate
 from .balance import has_ridges, move_slopes, with_move
+from .moves import find_torques, first_balance, scaled_torques
 from .state import begin as begin_precoders
 from .subproblem import Subproblem, build_surrogate, quadratics_at, solve_subproblem
 from .surface import gradients_by_message
@@ -148,7 +151,8 @@ def _next_trial(state: State, candidate: Iterate, options: Options) -> tuple[Any
         guess = torch.diag_embed(evaluation.reception.value(task.table.layout.link_quantities[0]).abs())
         effects = choose(state.detours < 0, guess, effects)
     subproblem = solved(effects, None)
-    parts = gradients_by_message(task.links, subproblem.channel_slopes(evaluation))
+    slopes = subproblem.channel_slopes(evaluation)
+    parts = gradients_by_message(task.links, slopes)
     gradient, prices = parts.sum(1), subproblem.prices[:, users] if ridges else ones[:, None]
     parts = allowed.direction(tuning[:, None], parts if ridges else gradient[:, None])
     parts = allowed.free(tuning[:, None], gradient[:, None], parts)
@@ -163,7 +167,12 @@ def _next_trial(state: State, candidate: Iterate, options: Options) -> tuple[Any
     steps = state.trust[:, None, None] * _newton_steps(moves, falls, allowed.magnitudes(gradient), parts)
     new_prices, gain = prices, 0 * ones
     if ridges:
-        effects = move_slopes((parts.conj() @ steps.mT).real, prices)
+        gram = (parts.conj() @ steps.mT).real
+        if first_balance(task) < math.inf:
+            # Turns trade between the users too. At other prices than theirs, the surface could seem stationary.
+            torques = scaled_torques(*find_torques(evaluation.links, slopes, PRICED_TURN * ones))
+            gram = gram + torques @ torques.mT
+        effects = move_slopes(gram, prices)
         subproblem = solved(effects, subproblem.warm)
         new_prices, gain, usable = subproblem.prices[:, users], subproblem.gain, usable & subproblem.solution.solved
 
