@@ -124,12 +124,18 @@ class UnfoldedModule(lightning.LightningModule):
         self.clip_gradients(optimizer, most, gradient_clip_algorithm)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["fmplayer"] = rule_versions(self.model.start is not None)
+        checkpoint["fmplayer"] = rule_versions(self.model.start is not None) | {"sizes": self.model.sizes}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if "fmplayer" not in checkpoint:
             raise ValueError("The checkpoint is not one of fmplayer-train.")
-        check_rule_versions(checkpoint["fmplayer"], self.model.start is not None)
+        model = self.model
+        check_rule_versions(checkpoint["fmplayer"], model.start is not None)
+        # The shipped model that a run began from may have been replaced since. Release 0.1.0 stored no sizes.
+        sizes = checkpoint["fmplayer"].get("sizes", model.sizes | {"rounds": ROUNDS, "surface_rounds": 0})
+        if sizes != model.sizes:
+            parts = {"learn_start": model.start is not None, "learn_steps": bool(model.steps)}
+            self.model = Unfolded(model.goal, **sizes, **parts, engine=model.engine)
 
     def _goal(self, batch: Batch) -> Goal:
         """The weights that come with the channels apply, unless the settings give others, or none."""

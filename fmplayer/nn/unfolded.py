@@ -86,6 +86,11 @@ class Unfolded(GoalModule):
         self.tuning = LearnedTuning(width, surface_rounds) if surface_rounds else None
         self.coverage = Coverage()
 
+    @property
+    def sizes(self) -> dict[str, Any]:
+        """The arguments that are counts, by name."""
+        return {name: getattr(self, name) for name in LIMITS}
+
     def forward(
         self,
         system: System,
@@ -145,7 +150,7 @@ class Unfolded(GoalModule):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the weights, the goal and the settings as safetensors, atomically."""
         tensors = {name: tensor for name, tensor in self.state_dict().items() if not name.startswith("settings.")}
-        settings = {name: getattr(self, name) for name in LIMITS} | {"goal": storage.goal_settings(self.goal)}
+        settings = self.sizes | {"goal": storage.goal_settings(self.goal)}
         learns = {"learn_start": self.start is not None, "learn_steps": bool(self.steps)}
         storage.write_weights(path, tensors, settings | learns)
 

@@ -98,6 +98,15 @@ def test_a_checkpoint_of_the_first_release_resumes():
     assert not torch.equal(weights("further.safetensors"), weights("model.safetensors"))
 
 
+def test_a_checkpoint_outlives_the_model_that_it_began_from():
+    checkpoint = torch.load(Path(__file__).with_name("data") / "v1.ckpt", weights_only=True)
+    checkpoint["hyper_parameters"]["load"] = "newer.safetensors"
+    torch.save(checkpoint, "tuned.ckpt")
+    fmp.Unfolded("sum-ee", 1, width=4, rounds=4).save("newer.safetensors")
+    run("fit", "--ckpt_path=tuned.ckpt", "--model.engine=native", "--data.validation=0", "--out", "model.safetensors")
+    assert fmp.Unfolded.load("model.safetensors").rounds == 2
+
+
 @pytest.mark.parametrize("engine", ["native", "cvxpylayers"])
 def test_two_processes_train_as_one_with_twice_the_batch(engine):
     flags = ["--model.engine", engine, "--trainer.max_epochs=1"]
