@@ -10,7 +10,7 @@ from .memory import fill, kernel
 
 
 @kernel
-def add_gram(out: Lanes, factor: Lanes, parts: Lanes, steps: Lanes) -> None:
+def add_inner_products(out: Lanes, factor: Lanes, parts: Lanes, steps: Lanes) -> None:
     """Add to the lower triangle the inner products of a gradient's `parts` with their `steps`, times `factor`."""
     for row in range(len(out)):
         for column in range(row + 1):

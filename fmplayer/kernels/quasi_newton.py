@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from ..constants import CURVED, LEAST_BACKOFF, MEMORY, PRICED_TURN, WEAKEST
-from .balance import add_gram, move_slopes, set_effects
+from .balance import add_inner_products, move_slopes, set_effects
 from .bounds import around
 from .dual import Form
 from .lanes import Lanes, Mask, spread, sqrt, where
@@ -102,10 +102,10 @@ def next_trial(
     copy_where(active, course.prices, course.part_prices)
     if parts > 1:
         fill(course.gram, 0.0)
-        add_gram(course.gram, one, course.parts, course.steps)
+        add_inner_products(course.gram, one, course.parts, course.steps)
         if len(work.turn.channels):
             curvature = find_torques(topology, task, work.bounds, bound_rank, prices, work.step, work.turn)
-            add_gram(course.gram, PRICED_TURN * safe_inverse(curvature), work.turn.torque, work.turn.torque)
+            add_inner_products(course.gram, PRICED_TURN * safe_inverse(curvature), work.turn.torque, work.turn.torque)
         move_slopes(course.gram, course.part_prices)
         copy_where(active, course.effects, course.gram)
         set_effects(surrogate, course.effects)

@@ -7,7 +7,7 @@ import numpy as np
 from ..constants import KEPT_SHARE, LEAST_STEP_SIZE, LONGER, MOST_STEP_SIZE, SHORTER, TRUSTED
 from . import low_rank
 from .assembly import assemble, share_unit
-from .balance import add_gram, move_slopes, set_effects
+from .balance import add_inner_products, move_slopes, set_effects
 from .bounds import Bounds, bound, new_bounds
 from .dual import Form, Surrogate, linearise, new_surrogate
 from .lanes import Lanes, Mask, any_lane, maximum, minimum, spread, where
@@ -145,7 +145,7 @@ def _balance(form: Form, rank: int, length: Lanes, warm: Lanes, accuracy: float,
     """Give each user's part of the torques its price in a surrogate in which the turn is a variable too."""
     surrogate, search, parts, prices = work.surrogate, work.search, work.turn.torque, work.turn.prices
     copy(prices, search.response.prices)
-    add_gram(work.turn.effects, length / (1.0 + surrogate.proximity[0]), parts, parts)
+    add_inner_products(work.turn.effects, length / (1.0 + surrogate.proximity[0]), parts, parts)
     move_slopes(work.turn.effects, prices)
     set_effects(surrogate, work.turn.effects)
     solved = mask & minimise_dual(form, surrogate, rank, warm, accuracy, mask, search)[0]
