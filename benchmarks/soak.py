@@ -41,6 +41,8 @@ SYSTEMS: dict[str, tuple[int, Callable[[Draw], System]]] = {
     "improper": (1_000, lambda H: fmp.Downlink(H(2, 1, 2), power=POWER, signalling="improper", dispersion="optimal")),
     "rate splitting": (600, lambda H: fmp.Downlink(H(3, 1, 2), power=POWER, access="rate-splitting")),
     "NOMA": (600, lambda H: fmp.Downlink(H(2, 1, 2), power=POWER, access="successive")),
+    "surface": (1_000, lambda H: fmp.Downlink(H(2, 2, 3), power=POWER, ris=fmp.RIS(H(6, 3), H(2, 2, 6)))),
+    "STAR": (600, lambda H: fmp.Downlink(H(2, 1, 2), power=POWER, ris=fmp.RIS(H(4, 2), H(2, 1, 4), fmp.Star([0, 1])))),
 }
 """The draws for each objective, and the system."""
 
