@@ -14,6 +14,12 @@ def inner(first: Tensor, second: Tensor) -> Tensor:
     return (first.conj() * second).real.sum((-2, -1))
 
 
+def cayley(skew: Tensor) -> Tensor:
+    """The unitary (I - A / 2)^-1 (I + A / 2) of skew-Hermitian matrices A, which is exp(A) to second order."""
+    identity = identity_like(skew)
+    return torch.linalg.solve_ex(identity - skew / 2, identity + skew / 2).result
+
+
 def identity_like(matrices: Tensor) -> Tensor:
     return torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
 

@@ -22,7 +22,7 @@ from ..methods.steps.accelerated import adaptive_steps
 from ..methods.steps.state import State, begin
 from ..methods.task import Iterate, Outcome, Task, Variables
 from ..objectives.goal import Goal, as_goal
-from ..result import Result
+from ..result import Result, Status
 from ..systems.arguments import Array, checked_count
 from ..systems.links import Links
 from ..systems.system import System
@@ -132,9 +132,9 @@ class Unfolded(GoalModule):
 
         def solver(task: Task, init: Variables | None, options: Options) -> Outcome:
             self.coverage.include(system, task)
-            start, first = self._first_iterates(task, init, options)
+            start, state = self._begin(task, init, options)
             steps = [partial(losses.penalised, step) for step in self._steps(task, options)]
-            run = options.backend.iterate(steps, losses.unpenalised(begin(task, first)), options.for_a_step())
+            run = options.backend.iterate(steps, losses.unpenalised(state), options.for_a_step())
             parts.append(run.state.penalty.sum())
             if truth is None:
                 parts.append(options.backend.call(losses.of_ends, task, start, run.state.iterate).sum())
@@ -220,7 +220,7 @@ class Unfolded(GoalModule):
 
         def solver(task: Task, init: Variables | None, options: Options) -> Outcome:
             departures.append(self.coverage.departures(system, task))
-            state = begin(task, self._first_iterates(task, init, options)[1])
+            _, state = self._begin(task, init, options)
             run = options.backend.iterate(self._steps(task, options), state, options.for_a_step())
             return Outcome.of(run).lasting(layers + 1)
 
@@ -234,18 +234,19 @@ class Unfolded(GoalModule):
             )
         return result
 
-    def _first_iterates(self, task: Task, init: Variables | None, options: Options) -> tuple[Iterate, Iterate]:
-        """The start, and the same after the search for feasibility."""
+    def _begin(self, task: Task, init: Variables | None, options: Options) -> tuple[Iterate, State]:
+        """The start, and the first state after the search for feasibility."""
         backend = options.backend
         refuse_tangents(self.parameters())
         if init is None and self.start is not None:
             start = self._learned_start(self.start, task, options)
         else:
             start = backend.make_iterate(task, default_start(task, options) if init is None else init)
-        if not len(lost := positions(~start.feasible & start.rates.isfinite().all(-1))):
-            return start, start
+        state = begin(task, start)
+        if not len(lost := positions(state.status == Status.INFEASIBLE)):
+            return start, state
         part, variables = take((task, start.variables), lost)
-        return start, put(start, lost, backend.make_iterate(part, find_feasible(part, variables, options)))
+        return start, begin(task, put(start, lost, backend.make_iterate(part, find_feasible(part, variables, options))))
 
     def _learned_start(self, network: LearnedStart, task: Task, options: Options) -> Iterate:
         backend, links = options.backend, task.links

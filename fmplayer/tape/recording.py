@@ -36,9 +36,10 @@ class Leaf(NamedTuple):
 
 @dataclass(frozen=True)
 class Callee:
-    """A function, a module, or a `partial` with those as its first arguments. Parameters are the tape's weights.
+    """A function, a module, or a `partial` with those as its first arguments and constants as its keywords.
 
-    Callees of one `structure` share their tapes. It is False for one that a tape would misrepresent.
+    Parameters are the tape's weights. Callees of one `structure` share their tapes. It is False for one that a tape
+    would misrepresent.
     """
 
     function: Callable[..., Any] = field(compare=False)
@@ -49,7 +50,7 @@ class Callee:
     def of(cls, function: Callable[..., Any]) -> "Callee":
         if isinstance(function, partial):
             inner = [cls.of(each) for each in (function.func, *function.args)]
-            structure = tuple(each.structure for each in inner)
+            structure = (*(each.structure for each in inner), *function.keywords.items())
             return cls(function, [weight for each in inner for weight in each.weights], all(structure) and structure)
         if not isinstance(function, nn.Module):
             return cls(function, [], function)

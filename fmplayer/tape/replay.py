@@ -1,7 +1,8 @@
 """A function of batched tensors, run from its tape, with a gradient from the same tape."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -115,14 +116,17 @@ def _packed(parts: Sequence[Tensor], draws: int) -> Rows:
 
 
 def _unpacked(matrix: Rows, leaves: Sequence[Leaf]) -> list[Tensor]:
-    ends = np.cumsum([leaf.width for leaf in leaves]).tolist()
-    return [_tensor(matrix[:, end - leaf.width : end], leaf) for leaf, end in zip(leaves, ends, strict=True)]
+    return list(map(_tensor, _columns(matrix, leaves), leaves))
 
 
 def _slopes(matrix: Rows, leaves: Sequence[Leaf]) -> list[Tensor | None]:
-    ends = np.cumsum([leaf.width for leaf in leaves]).tolist()
-    pairs = zip(leaves, ends, strict=True)
-    return [_tensor(matrix[:, end - leaf.width : end], leaf) if leaf.tracked else None for leaf, end in pairs]
+    pairs = zip(_columns(matrix, leaves), leaves, strict=True)
+    return [_tensor(columns, leaf) if leaf.tracked else None for columns, leaf in pairs]
+
+
+def _columns(matrix: Rows, leaves: Sequence[Leaf]) -> Iterator[Rows]:
+    ends = accumulate((leaf.width for leaf in leaves), initial=0)
+    return (matrix[:, first:end] for first, end in pairwise(ends))
 
 
 def _tensor(columns: Rows, leaf: Leaf) -> Tensor:

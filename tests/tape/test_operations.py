@@ -1,5 +1,7 @@
 """What a tape computes, and its gradient, against torch itself."""
 
+from functools import partial
+
 import pytest
 import torch
 from support import gaussian
@@ -57,6 +59,12 @@ def test_steps_with_their_own_weights_match_a_loop():
     found, whole = replayed([Callee.of(layer) for layer in layers], x, ())[0], torch.nn.Sequential(*layers)
     inputs = x, *whole.parameters()
     torch.testing.assert_close((found, gradients([found], inputs)), (whole(x), gradients([whole(x)], inputs)))
+
+
+def test_partials_with_other_keywords_get_tapes_of_their_own():
+    x = torch.zeros(2, 3).double()
+    found = [replayed([Callee.of(partial(torch.clamp, min=least))], None, (x,))[0] for least in (1.0, 2.0)]
+    torch.testing.assert_close(found, [x + 1, x + 2])
 
 
 def test_the_gradient_at_a_fixed_point_is_that_of_the_closed_form():

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..._batch import take
+from ..._batch import repeated
 from ..._linalg import energy, safe_sqrt
 from ...objectives.reception import receive
 from ...systems.links import Links, Variables
@@ -47,7 +47,7 @@ class Nominal:
         rest = replace(links, channels=channels[:, :0], protected=None)
         if floor is not None and floor.error is not None:
             rest = replace(rest, floor=replace(floor, error=floor.error / bands))
-        rest, table = take((rest, task.table), torch.arange(len(task) * bands, device=channels.device) // bands)
+        rest, table = repeated((rest, task.table), bands)
         links = replace(
             rest,
             topology=links.topology._replace(scale=links.topology.scale * bands),

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -58,20 +59,13 @@ def adaptive_steps(task: Task, options: Options) -> Sequence[Callable[[State, Op
     turn, balance = (
         int(min(at, most)) for at in (first_turn(task.links, options.streams_are_off), first_balance(task))
     )
-    return [_adaptive] * turn + [_with_turn] * (balance - turn) + [_with_balanced_turn] * (most - balance)
+    turning, balancing = partial(_adaptive, turn=True), partial(_adaptive, turn=True, balance=True)
+    return [partial(_adaptive)] * turn + [turning] * (balance - turn) + [balancing] * (most - balance)
 
 
 def _adaptive(state: State, options: Options, turn: bool = False, balance: bool = False) -> State:
     momentum = state.accepted_steps / (state.accepted_steps + DAMPING)
     return advance(state, Controls(Curvature(state.relaxation[:, None]), momentum, turn=turn, balance=balance), options)
-
-
-def _with_turn(state: State, options: Options) -> State:
-    return _adaptive(state, options, turn=True)
-
-
-def _with_balanced_turn(state: State, options: Options) -> State:
-    return _adaptive(state, options, turn=True, balance=True)
 
 
 def advance(state: State, controls: Controls, options: Options) -> State:

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from ..._batch import choose
-from ..._linalg import energy, identity_like, inner, safe_divide, safe_sqrt
+from ..._linalg import cayley, energy, inner, safe_divide, safe_sqrt
 from ...constants import LEAST_STEP_SIZE, LONGER, MOST_STEP_SIZE, SHORTER, TRUSTED, WIDEST_TURN
 from ...objectives.reception import own_part
 from ...systems.links import Links
@@ -146,6 +146,4 @@ def _rotation(torque: Tensor, length: Tensor) -> tuple[Tensor, Tensor]:
     """Unitary matrices ``(B, S, E, L, Nr, Nr)`` along the gradient, by Cayley's transform, and their linear gain."""
     angles = torque * length[:, None, None, None, None, None]
     angles = angles / (safe_sqrt(energy(angles)) / WIDEST_TURN).clamp(min=1)[..., None, None]
-    identity = identity_like(angles)
-    rotation = torch.linalg.solve_ex(identity - angles / 2, identity + angles / 2).result
-    return rotation, 2 * inner(torque, angles).sum((1, 2, 3))
+    return cayley(angles), 2 * inner(torque, angles).sum((1, 2, 3))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..._linalg import energy, identity_like, safe_divide, safe_sqrt
+from ..._linalg import cayley, energy, identity_like, safe_divide, safe_sqrt
 from ..arguments import checked_count
 from ..coefficients import CoefficientSet
 from ..topology import Wiring
@@ -76,11 +76,10 @@ class BeyondDiagonal(CoefficientSet):
         return self._symmetric(polar).flatten(-3)
 
     def moved(self, tuning: Tensor, step: Tensor) -> Tensor:
-        """Cayley's Theta (I - A)^-1 (I + A) with A = Theta^H step / 2. Unlike an SVD, it can run from a tape."""
+        """Theta cayley(Theta^H step). Unlike an SVD, it can run from a tape."""
         blocks = self._blocks(tuning)
-        half = blocks.mH @ self._blocks(step) / 4
-        half, identity = half - half.mH, identity_like(blocks)
-        return self._symmetric(blocks @ torch.linalg.solve_ex(identity - half, identity + half).result).flatten(-3)
+        angles = blocks.mH @ self._blocks(step)
+        return self._symmetric(blocks @ cayley((angles - angles.mH) / 2)).flatten(-3)
 
     def aligned(self, tuning: Tensor, gradient: Tensor) -> Tensor:
         return self.project(safe_divide(1.0, self.magnitudes(gradient)) * gradient + INERTIA * tuning)
