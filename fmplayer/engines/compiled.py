@@ -15,6 +15,9 @@ from .low_rank import LowRankQuadratics
 from .quadratics import SurfaceQuadratics
 from .surrogate import NO_GROUP, Form, Multipliers, Solution, Surrogate
 
+KERNEL_ELEMENTS = 100
+"""With more elements, as with many users, a surrogate's matrices are large enough for LAPACK."""
+
 
 @cache
 def form_arrays(form: Form) -> dual.Form:
@@ -26,8 +29,8 @@ def form_arrays(form: Form) -> dual.Form:
 
 def solve(surrogate: Surrogate, warm: Tensor | None, accuracy: float) -> Solution:
     quadratics, form = surrogate.quadratics, surrogate.form
-    if isinstance(quadratics, SurfaceQuadratics | LowRankQuadratics):
-        # With a multiplier for each element, or many users, the matrices are large enough for LAPACK.
+    tangents = quadratics.point.shape[2] if isinstance(quadratics, SurfaceQuadratics) else 0
+    if isinstance(quadratics, LowRankQuadratics) or tangents > KERNEL_ELEMENTS:
         return native.solve(surrogate, warm, accuracy)
     draws, links, blocks, rank, size = quadratics.factor.shape
     given = (
@@ -42,7 +45,7 @@ def solve(surrogate: Surrogate, warm: Tensor | None, accuracy: float) -> Solutio
         *(surrogate.base, surrogate.offset, surrogate.row_mix, surrogate.weight, surrogate.atom_mix),
         *(surrogate.proximity, torch.zeros_like(surrogate.offset) if warm is None else warm),
     )
-    shape = (links, blocks, rank, size, quadratics.point.shape[-1], int(quadratics.diagonal is not None))
+    shape = (links, blocks, rank, size, quadratics.point.shape[-1], int(quadratics.diagonal is not None), tangents)
     arrays, weights = form_arrays(form), tuple(quadratics.weights.shape[1:])
     if is_symbolic(quadratics.point):
         step, multipliers, success = record_solve(arrays, shape + weights, accuracy, given)

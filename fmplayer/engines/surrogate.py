@@ -175,6 +175,11 @@ class Solution:
     multipliers: Multipliers
     solved: Tensor
 
+    @property
+    def warm(self) -> Tensor:
+        """The multipliers from which to solve a similar surrogate."""
+        return self.multipliers.rows.detach() * self.solved[:, None]
+
     def certify(self, surrogate: Surrogate) -> tuple[Tensor, Tensor]:
         """The predicted gain, and the squared norm of the true problem's Lagrangian gradient at the current point.
 

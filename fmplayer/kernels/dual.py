@@ -35,7 +35,8 @@ class Form(NamedTuple):
 class Surrogate(NamedTuple):
     """Only the first `rank` rows of each factor are in use, and `rank` is passed beside the surrogate.
 
-    `diagonal` may be empty. So are `slope` and `factor` where `low_rank` stands in for them.
+    `diagonal` may be empty. So are `slope` and `factor` where `low_rank` stands in for them. The
+    `tangents` count those of `SurfaceQuadratics`.
     """
 
     shift: Lanes
@@ -50,6 +51,7 @@ class Surrogate(NamedTuple):
     weight: Lanes
     atom_mix: Lanes
     proximity: Lanes
+    tangents: int
 
 
 class Response(NamedTuple):
@@ -87,8 +89,8 @@ class Equations(NamedTuple):
 
 @allocating
 def new_surrogate(form: Form, shape: tuple[int, ...], weights: Lanes, dense: bool) -> Surrogate:
-    links, blocks, rank, size, streams, has_diagonal = shape
-    rows, atoms, count = len(form.groups), len(form.parents), links + len(weights) + form.free
+    links, blocks, rank, size, streams, has_diagonal, tangents = shape
+    rows, atoms, count = len(form.groups), len(form.parents), links + len(weights) + tangents + form.free
     return Surrogate(
         reals((links,)),
         complexes((dense * links, blocks, size, streams)),
@@ -102,6 +104,7 @@ def new_surrogate(form: Form, shape: tuple[int, ...], weights: Lanes, dense: boo
         reals((atoms,)),
         reals((atoms, count)),
         reals((1,)),
+        tangents,
     )
 
 
@@ -187,11 +190,19 @@ def _add_rows(out: Lanes, sign: float, weights: Lanes, matrix: Lanes) -> None:
             add_scaled(out[row], sign * weights[row], matrix[row])
 
 
+@inlined
+def _add_tangents(out: Lanes, surrogate: Surrogate, mix: Lanes) -> None:
+    first = len(surrogate.shift) + len(surrogate.weights)
+    for row in range(surrogate.tangents):
+        out[row, 0] += mix[first + row] * surrogate.point[0, row, 0]
+
+
 @kernel
 def pull(out: Lanes, surrogate: Surrogate, response: Response, block: int) -> None:
     """The derivative of ``prices @ y`` by one block, at a step of zero."""
     fill(out, 0.0)
     _add_rows(out, -1.0, response.priced[block % len(response.priced)], surrogate.point[block])
+    _add_tangents(out, surrogate, response.prices)
     for link in range(len(surrogate.slope)):
         add_scaled(out, response.prices[link], surrogate.slope[link, block])
 
@@ -234,6 +245,8 @@ def judge(form: Form, surrogate: Surrogate, multipliers: Lanes, constant: Lanes,
     dual = constant - surrogate.proximity[0] * inner(out.step, out.step)
     for saving in range(len(surrogate.weights)):
         values[links + saving] = -inner(surrogate.weights[saving], out.growth)
+    for row in range(surrogate.tangents):
+        values[links + len(surrogate.weights) + row] = 2.0 * inner(surrogate.point[0, row], out.step[0, row])
     for free in range(len(values) - form.free, len(values)):
         values[free] = prices[free] * (0.5 / FREE_PROXIMITY)
         dual -= FREE_PROXIMITY * values[free] * values[free]
@@ -266,6 +279,7 @@ def gradients(surrogate: Surrogate, rank: int, response: Response, block: int, f
             _mix_weights(response.mixed[unknown], surrogate, mix[unknown])
         fill(out[unknown], 0.0)
         _add_rows(out[unknown], -1.0, response.mixed[unknown, block % len(response.priced)], tilt)
+        _add_tangents(out[unknown], surrogate, mix[unknown])
     for link in range(len(surrogate.shift)):
         known = False
         for unknown in range(first, last):

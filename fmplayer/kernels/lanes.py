@@ -110,12 +110,17 @@ def _vector_function(name: str) -> Callable[..., list[Any]]:
     return lambda builder, *parts: [_call(builder, f"llvm.{name}.v{WIDTH}f64", _VECTOR, *(part[0] for part in parts))]
 
 
-def _log1p(builder: Any, parts: list[Any]) -> list[Any]:
-    result = parts[0]
-    for lane in map(ir.IntType(32), range(WIDTH)):
-        value = _call(builder, "log1p", ir.DoubleType(), builder.extract_element(parts[0], lane))
-        result = builder.insert_element(result, value, lane)
-    return [result]
+def _library_function(name: str) -> Callable[..., list[Any]]:
+    """One of C's, lane by lane."""
+
+    def emit(builder: Any, parts: list[Any]) -> list[Any]:
+        result = parts[0]
+        for lane in map(ir.IntType(32), range(WIDTH)):
+            value = _call(builder, name, ir.DoubleType(), builder.extract_element(parts[0], lane))
+            result = builder.insert_element(result, value, lane)
+        return [result]
+
+    return emit
 
 
 def _select(builder: Any, mask: Any, first: list[Any], second: list[Any]) -> list[Any]:
@@ -137,6 +142,7 @@ def _only_in_kernels(name: str) -> Callable[..., Any]:
 
 
 conj, sqrt, log, log1p, exp = map(_only_in_kernels, ("conj", "sqrt", "log", "log1p", "exp"))
+sin, cos, arctan = map(_only_in_kernels, ("sin", "cos", "arctan"))
 maximum, minimum, where, any_lane = map(_only_in_kernels, ("maximum", "minimum", "where", "any_lane"))
 dot = _only_in_kernels("dot")
 """Re(conj(a) b)."""
@@ -170,7 +176,8 @@ _define([abs], _real, _vector_function("fabs"), 1)
 _define([sqrt], _real, _vector_function("sqrt"), 1)
 _define([log], _real, _vector_function("log"), 1)
 _define([exp], _real, _vector_function("exp"), 1)
-_define([log1p], _real, _log1p, 1)
+for _function, _name in {log1p: "log1p", sin: "sin", cos: "cos", arctan: "atan"}.items():
+    _define([_function], _real, _library_function(_name), 1)
 _define([maximum], _real, _extreme(">"), 2)
 _define([minimum], _real, _extreme("<"), 2)
 _define([where], lambda mask, a, b: _masks(mask) and _joint_type(REAL, a, b), _select, 3)

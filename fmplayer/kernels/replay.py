@@ -28,18 +28,18 @@ def replay(
     last: Rows,
 ) -> None:
     """Take a step for each row of `weights`. `trail` ``(steps, B, T)`` gets the first T carried numbers after each."""
-    registers, values = reals((given.shape[1] + last.shape[1],)), reals((tape.memory,))
-    carried, draws = registers[given.shape[1] :], np.empty(WIDTH, np.int64)
+    values, outputs, draws = reals((tape.memory,)), reals((len(tape.outputs),)), np.empty(WIDTH, np.int64)
     while next_group(counter, len(last), draws):
-        load(registers, given, draws)
-        load(carried, first, draws)
+        load(values, given, draws)
+        load(outputs, first, draws)
         for step in range(len(weights)):
-            if counter[0] < STOP and (not gated or any_lane(carried[GATE] > 0.0)):
-                forward(tape, surrogates, registers, weights[step], values)
-                for place in range(len(carried)):
-                    carried[place] = values[tape.outputs[place] >> 1]
-            store(carried, trail[step], draws)
-        store(carried, last, draws)
+            if counter[0] < STOP and (not gated or any_lane(outputs[GATE] > 0.0)):
+                copy(values[given.shape[1] :][: first.shape[1]], outputs)
+                forward(tape, surrogates, weights[step], values)
+                for place in range(len(outputs)):
+                    outputs[place] = values[tape.outputs[place] >> 1]
+            store(outputs, trail[step], draws)
+        store(outputs, last, draws)
 
 
 def pull_back(
@@ -58,28 +58,27 @@ def pull_back(
     slopes get a row for each group of lanes, so that their sum does not depend on the threads. Each step is taken again
     just before it is differentiated: its slots then stay in the cache, where keeping them would fill the memory.
     """
-    (given, first, weights), count = inputs, len(tape.outputs)
-    registers, gradient = reals((given.shape[1] + count,)), reals((weights.shape[1] + given.shape[1] + count,))
-    by_weights, by_given, by_carried = gradient[: weights.shape[1]], gradient[weights.shape[1] :], gradient[-count:]
-    values, work = reals((tape.memory,)), reals((tape.memory,))
-    seed, watched, draws = reals((count,)), reals((len(weights),)), np.empty(WIDTH, np.int64)
+    (given, first, weights), values, work = inputs, reals((tape.memory,)), reals((tape.memory,))
+    carried = slice(given.shape[1], given.shape[1] + first.shape[1])
+    by_weights, by_given, by_carried = reals((weights.shape[1],)), work[: given.shape[1]], work[carried]
+    seed, watched, draws = reals((len(tape.outputs),)), reals((len(weights),)), np.empty(WIDTH, np.int64)
     while next_group(counter, len(seeds[0]), draws):
-        load(registers, given, draws)
+        load(values, given, draws)
         fill(seed, 0.0)
         fill(watched, 0.0)
         own = np.where(draws == draws[0] + np.arange(WIDTH), draws, -1)  # a repeat of the last draw must not count
         load(seed, seeds[0], own)
         load(watched, seeds[1], own)
-        fill(gradient, 0.0)
+        fill(by_given, 0.0)
         for step in range(len(weights) - 1, -1, -1):
-            load(registers[given.shape[1] :], trail[step - 1] if step else first, draws)
-            forward(tape, surrogates, registers, weights[step], values)
+            load(values[carried], trail[step - 1] if step else first, draws)
+            forward(tape, surrogates, weights[step], values)
             seed[0] += watched[step]
             if at_fixed_point:
-                _solve_adjoint(tape, values, work, weights[step], len(gradient), seed)
-            backward(tape, values, seed, work, weights[step], gradient)
+                _solve_adjoint(tape, values, work, weights[step], carried.stop, seed)
+            backward(tape, values, seed, work, weights[step], by_weights)
             _sum_lanes(slopes[2][draws[0] // WIDTH][step * len(by_weights) :], by_weights)
-            copy(seed, by_carried)
+            copy(seed[: len(by_carried)], by_carried)
             fill(by_carried, 0.0)
             fill(by_weights, 0.0)
         store(by_given, slopes[0], own)
@@ -95,10 +94,10 @@ def _sum_lanes(out: np.ndarray, array: Lanes) -> None:
 
 
 @allocating
-def _solve_adjoint(tape: Tape, values: Lanes, work: Lanes, weights: np.ndarray, inputs: int, right: Lanes) -> None:
+def _solve_adjoint(tape: Tape, values: Lanes, work: Lanes, weights: np.ndarray, registers: int, right: Lanes) -> None:
     """Replace `right` by the v with v - J^T v = right, where J is the step's Jacobian. See `methods.krylov.gmres`."""
     size, most = len(right), min(len(right), ADJOINT_STEPS)
-    images, sources, gradient = reals((most + 1, size)), reals((most + 1, size)), reals((inputs,))
+    images, sources, unused = reals((most + 1, size)), reals((most + 1, size)), reals((len(weights),))
     residual, norm = reals((size,)), sqrt(inner(right, right))
     add_scaled(residual, safe_inverse(norm), right)
     copy(sources[0], residual)
@@ -108,10 +107,10 @@ def _solve_adjoint(tape: Tape, values: Lanes, work: Lanes, weights: np.ndarray, 
         if not any_lane(running):
             break
         image, source = images[count], sources[count]
-        fill(gradient, 0.0)
-        backward(tape, values, source, work, weights, gradient)
+        backward(tape, values, source, work, weights, unused)
         copy(image, source)
-        add_scaled(image, spread(-1.0), gradient[-size:])
+        add_scaled(image, spread(-1.0), work[registers - size : registers])
+        fill(work[:registers], 0.0)
         length = sqrt(inner(image, image))
         for earlier in range(2 * count):
             overlap = inner(image, images[earlier % count])

@@ -44,7 +44,7 @@ def new_subproblem(
     links, (blocks, size, streams) = quantities * len(topology.messages) + sizes.protected, candidate.precoders.shape
     rank = max(sizes.samples * (1 + sizes.receive_distortion) * sizes.receive, sizes.protected_antennas)
     diagonal = max(sizes.transmit_distortion, sizes.error)
-    surrogate = new_surrogate(form, (links, blocks, rank, size, streams, diagonal), weights, dense)
+    surrogate = new_surrogate(form, (links, blocks, rank, size, streams, diagonal, 0), weights, dense)
     return Subproblem(
         complexes(surrogate.point.shape),
         reals((form.free,)),

@@ -6,12 +6,27 @@ import numpy as np
 
 from ..constants import BITS_PER_NAT
 from .dual import Form, new_surrogate
-from .lanes import WIDTH, Lanes, any_lane, log, log1p, maximum, minimum, power_of_two, spread, sqrt, where
+from .lanes import (
+    WIDTH,
+    Lanes,
+    any_lane,
+    arctan,
+    cos,
+    log,
+    log1p,
+    maximum,
+    minimum,
+    power_of_two,
+    sin,
+    spread,
+    sqrt,
+    where,
+)
 from .memory import allocating, by_lane, inlined, kernel, reals
 from .newton import minimise_dual, new_search
 from .tape import (
     AT_MOST,
-    CONSTANT,
+    COS,
     DIVIDE,
     DOT,
     EXP,
@@ -19,11 +34,12 @@ from .tape import (
     LINEAR,
     LOG,
     LOG1P,
-    REGISTER,
     RESULT,
     SELECT,
+    SIN,
     SOLVE,
     SQRT,
+    TWIN,
     WEIGHT,
     Tape,
 )
@@ -31,7 +47,7 @@ from .tape import (
 _SHIFT = 1.5 * 2**52 + 1023
 """Adding it rounds a number to a whole n, and leaves the exponent's bits of 2^n at the end of the sum."""
 _LN2, _LN2_REST = 0.693359375, -2.1219444005469057e-4
-_RECIPROCALS = 1 / np.arange(1, 14)
+_TAYLOR = 1 / np.arange(14.0).clip(1).cumprod()
 _NEXT, _PAIR = np.uint64(1), np.uint64(2)
 
 
@@ -50,41 +66,44 @@ class Surrogates(NamedTuple):
 
 
 @allocating
-def forward(tape: Tape, surrogates: Surrogates, registers: Lanes, weights: np.ndarray, values: Lanes) -> None:
-    """Set the `values` of all slots. The `weights` are plain numbers, the same for every lane."""
-    slot = _up_to_a_solve(tape, 0, registers, weights, values, values)
+def forward(tape: Tape, surrogates: Surrogates, weights: np.ndarray, values: Lanes) -> None:
+    """Set the `values` of all slots from the registers. The `weights` are plain numbers, the same for every lane."""
+    slot = _up_to_a_solve(tape, 0, weights, values, values)
     while slot < len(tape.operations):
         solution = _solve(surrogates, int(tape.details[slot]), values, tape.operands[tape.ends[slot] :])
-        slot = _up_to_a_solve(tape, slot + 1, registers, weights, solution, values)
+        slot = _up_to_a_solve(tape, slot + 1, weights, solution, values)
 
 
 @kernel
-def _up_to_a_solve(
-    tape: Tape, begin: int, registers: Lanes, weights: np.ndarray, solution: Lanes, values: Lanes
-) -> int:
-    operands, first = tape.operands, np.uint64(tape.ends[begin])
-    for slot in range(np.uint64(begin), np.uint64(len(tape.operations))):
-        operation, end = tape.operations[slot], np.uint64(tape.ends[slot + _NEXT])
+def _up_to_a_solve(tape: Tape, begin: int, weights: np.ndarray, solution: Lanes, values: Lanes) -> int:
+    operands, slot = tape.operands, np.uint64(begin)
+    while slot < len(tape.operations):
+        operation, first, end = tape.operations[slot], np.uint64(tape.ends[slot]), np.uint64(tape.ends[slot + _NEXT])
         if operation == DOT:
-            value = _products(values, values, operands, first, end)
+            value = _products(values, values, operands, first, end, tape.details[slot])
+        elif operation == TWIN:
+            real = np.uint64(tape.details[slot] > 0)
+            shift = real * (end - first)
+            value, imaginary = _complex_products(values, operands, first + shift, end + shift)
+            values[tape.places[slot + _NEXT - real]] = imaginary
+            values[tape.places[slot + real]], slot = value, slot + _PAIR
+            continue
         elif operation == LINEAR:
-            value = _products(values, weights, operands, first, end)
+            value = _products(values, weights, operands, first, end, 1.0)
         elif operation <= WEIGHT:
-            index = int(tape.details[slot]) if operation != CONSTANT else 0
-            value = spread(weights[index] if operation == WEIGHT else tape.details[slot])
-            value = registers[index] if operation == REGISTER else value
+            value = spread(weights[int(tape.details[slot])] if operation == WEIGHT else tape.details[slot])
         elif operation == RESULT:
             value = solution[int(tape.details[slot])]
         elif operation == SOLVE:
             return int(np.int64(slot))
         else:
             value = _function(operation, values, operands, int(np.int64(first)))
-        values[tape.places[slot]], first = value, end
+        values[tape.places[slot]], slot = value, slot + _NEXT
     return len(tape.operations)
 
 
 @inlined
-def _products(values: Lanes, factors: Lanes, operands: np.ndarray, at: np.uint64, end: np.uint64) -> Lanes:
+def _products(values: Lanes, factors: Lanes, operands: np.ndarray, at: np.uint64, end: np.uint64, sign: float) -> Lanes:
     """Most sums are so short that setting up a `range`, or testing an index for its sign, would double their time.
 
     Two sums take turns, so that neither waits for its last addition.
@@ -96,7 +115,18 @@ def _products(values: Lanes, factors: Lanes, operands: np.ndarray, at: np.uint64
         at += _PAIR + _PAIR
     if at < end:
         odd += _product(values, factors, operands, at)
-    return even + odd
+    return even + sign * odd
+
+
+@inlined
+def _complex_products(values: Lanes, operands: np.ndarray, at: np.uint64, end: np.uint64) -> tuple[Lanes, Lanes]:
+    """The sums of a c - b d and of a d + b c, from the operands of the first."""
+    ac = bd = ad = bc = spread(0.0)
+    while at < end:
+        a, c = values[operands[at] >> 1], values[operands[at + _NEXT] >> 1]
+        b, d = values[operands[at + _PAIR] >> 1], values[operands[at + _PAIR + _NEXT] >> 1]
+        ac, bd, ad, bc, at = ac + a * c, bd + b * d, ad + a * d, bc + b * c, at + _PAIR + _PAIR
+    return ac - bd, ad + bc
 
 
 @inlined
@@ -107,10 +137,12 @@ def _product(values: Lanes, factors: Lanes, operands: np.ndarray, at: np.uint64)
 @inlined
 def _function(operation: int, values: Lanes, operands: np.ndarray, first: int) -> Lanes:
     left = values[operands[first] >> 1]
-    if SQRT <= operation <= LOG1P:
+    if SQRT <= operation < LESS:
         if operation <= EXP:
             return sqrt(left) if operation == SQRT else _exp(left)
-        return log(left) if operation == LOG else log1p(left)
+        if operation <= LOG1P:
+            return log(left) if operation == LOG else log1p(left)
+        return sin(left) if operation == SIN else cos(left) if operation == COS else arctan(left)
     right = values[operands[first + 1] >> 1]
     if operation == SELECT:
         return where(left == 0.0, values[operands[first + 2] >> 1], right)
@@ -123,10 +155,10 @@ def _function(operation: int, values: Lanes, operands: np.ndarray, first: int) -
 def _exp(power: Lanes) -> Lanes:
     """e^x = 2^n e^r with |r| <= ln(2) / 2, by Taylor's series. The library's function takes one lane at a time."""
     shifted = minimum(maximum(power, -709.0), 710.0) * BITS_PER_NAT + _SHIFT
-    whole, total = shifted - _SHIFT, spread(1.0)
+    whole, total = shifted - _SHIFT, spread(0.0)
     rest = minimum(maximum(power - whole * _LN2 - whole * _LN2_REST, -1.0), 1.0)
-    for order in range(13, 0, -1):
-        total = 1.0 + total * (rest * _RECIPROCALS[order - 1])
+    for order in range(13, -1, -1):
+        total = total * rest + _TAYLOR[order]
     return total * power_of_two(shifted)
 
 
@@ -136,7 +168,8 @@ def _solve(surrogates: Surrogates, index: int, values: Lanes, operands: np.ndarr
     n = surrogates.counts[index]
     groups, parents, exponents = surrogates.groups[index], surrogates.parents[index], surrogates.exponents[index]
     form = Form(groups[: n[0]], parents[: n[1]], exponents[: n[1]], n[2], n[3], n[4], n[5])
-    surrogate = new_surrogate(form, (n[6], n[7], n[8], n[9], n[10], n[11]), reals((n[12], n[13], n[14])), True)
+    weights = reals((n[13], n[14], n[15]))
+    surrogate = new_surrogate(form, (n[6], n[7], n[8], n[9], n[10], n[11], n[12]), weights, True)
     search, warm, place = new_search(form, surrogate), reals((n[0],)), 0
     for field in (
         *(by_lane(surrogate.shift), by_lane(surrogate.slope), by_lane(surrogate.factor), by_lane(surrogate.point)),
@@ -171,31 +204,32 @@ def _copy_row(target: np.ndarray, to: int, source: np.ndarray, origin: int) -> N
 
 @kernel
 def backward(tape: Tape, values: Lanes, seeds: Lanes, slopes: Lanes, weights: np.ndarray, out: Lanes) -> None:
-    """Add to `out` the gradient of ``seeds . outputs`` by the weights, followed by that by the registers.
+    """Add the gradient of ``seeds . outputs`` by the weights to `out`, and that by the registers to their `slopes`.
 
-    `slopes` holds zeros before and after. Where a slot's slope is zero it passes nothing on, even if it holds NaN. So
-    a discarded branch does no harm.
+    The other slopes are zero before and after. Where a slot's slope is zero it passes nothing on, even if it holds NaN.
+    So a discarded branch does no harm.
     """
     operands = tape.operands
     for place in range(len(seeds)):
         _add(slopes, tape.outputs[place], seeds[place], spread(1.0))
     for slot in range(len(tape.operations) - 1, -1, -1):
-        slope, operation, first = slopes[slot], tape.operations[slot], np.int64(tape.ends[slot])
+        own, operation, first = tape.places[slot], tape.operations[slot], np.int64(tape.ends[slot])
+        slope = slopes[own]
         if not any_lane(~(slope == 0.0)):
             continue
         at, end = np.uint64(first), np.uint64(tape.ends[slot + 1])
-        if operation == DOT:
+        if operation in (DOT, TWIN):
             while at < end:
                 _add(slopes, operands[at], slope, values[operands[at + _NEXT] >> 1])
                 _add(slopes, operands[at + _NEXT], slope, values[operands[at] >> 1])
-                at += _PAIR
+                at, slope = at + _PAIR, tape.details[slot] * slope
         elif operation == LINEAR:
             while at < end:
                 _add(slopes, operands[at], slope, spread(weights[operands[at + _NEXT] >> 1]))
                 _add(out, operands[at + _NEXT], slope, values[operands[at] >> 1])
                 at += _PAIR
-        elif operation <= WEIGHT:
-            out[int(tape.details[slot]) + len(weights) * (operation == REGISTER)] += slope
+        elif operation == WEIGHT:
+            out[int(tape.details[slot])] += slope
         elif operation == SELECT:
             otherwise = values[operands[first] >> 1] == 0.0
             _add(slopes, operands[first + 1], where(otherwise, 0.0, slope), spread(1.0))
@@ -203,13 +237,21 @@ def backward(tape: Tape, values: Lanes, seeds: Lanes, slopes: Lanes, weights: np
         elif operation == DIVIDE:
             inverse = 1.0 / values[operands[first + 1] >> 1]
             _add(slopes, operands[first], slope, inverse)
-            _add(slopes, operands[first + 1], slope, -values[slot] * inverse)
-        elif operation == EXP:
-            _add(slopes, operands[first], slope, values[slot])
+            _add(slopes, operands[first + 1], slope, -values[own] * inverse)
         else:
-            run = 2.0 * values[slot] if operation == SQRT else values[operands[first] >> 1]
-            _add(slopes, operands[first], slope, 1.0 / (run + 1.0 if operation == LOG1P else run))
-        slopes[slot] = spread(0.0)
+            _add(slopes, operands[first], slope, _derivative(operation, values[operands[first] >> 1], values[own]))
+        slopes[own] = spread(0.0)
+
+
+@inlined
+def _derivative(operation: int, argument: Lanes, value: Lanes) -> Lanes:
+    if operation <= EXP:
+        return 0.5 / value if operation == SQRT else value
+    if operation <= LOG1P:
+        return 1.0 / (argument if operation == LOG else argument + 1.0)
+    if operation <= COS:
+        return cos(argument) if operation == SIN else -sin(argument)
+    return 1.0 / (1.0 + argument * argument)
 
 
 @inlined

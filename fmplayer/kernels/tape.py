@@ -6,11 +6,12 @@ import numpy as np
 
 from .memory import allocating, kernel
 
-CONSTANT, REGISTER, WEIGHT, DOT, LINEAR, DIVIDE, SQRT, EXP, LOG, LOG1P, SELECT = range(11)
-LESS, AT_MOST, EQUAL, SOLVE, RESULT = range(11, 16)
+CONSTANT, REGISTER, WEIGHT, DOT, TWIN, LINEAR, DIVIDE, SELECT, SQRT, EXP, LOG, LOG1P, SIN, COS, ARCTAN = range(15)
+LESS, AT_MOST, EQUAL, SOLVE, RESULT = range(15, 20)
 """The operations. Those of the second line have no gradient. A DOT adds the products of pairs of operands. So does a
-LINEAR, whose second factors are weights, by their index. Truth is one or zero. A SOLVE takes the fields of a surrogate,
-and each RESULT that follows it is one number of the solution."""
+LINEAR, whose second factors are weights, by their index. A TWIN is a DOT that forms a complex sum of products with the
+next slot. Truth is one or zero. A SOLVE takes the fields of a surrogate, and each RESULT that follows it is one number
+of the solution. Only a raw tape has a REGISTER."""
 ZERO, ONE, MINUS_ONE = 0, 2, 4
 """The operands for the constants in the first three slots."""
 
@@ -22,8 +23,9 @@ class Tape(NamedTuple):
     one as it was recorded, it is just the slot, or minus that for the negated number.
 
     Attributes:
-        details: The value of a constant, or the index of a register, a weight, a kind of surrogate or a result.
-        places: Where each slot is kept, in a `memory` of so many. With a gradient, slot i has the place i.
+        details: The value of a constant, the sign of every second product of a DOT, or the index of a register, a
+            weight, a kind of surrogate or a result.
+        places: Where each slot is kept, in a `memory` of so many, whose first places are the registers.
     """
 
     operations: np.ndarray
@@ -35,7 +37,7 @@ class Tape(NamedTuple):
     memory: int
 
 
-def simplify(counter: np.ndarray, raw: Tape, tracked: np.ndarray, out: Tape, sizes: np.ndarray) -> None:
+def simplify(counter: np.ndarray, raw: Tape, tracked: np.ndarray, registers: int, out: Tape, sizes: np.ndarray) -> None:
     """Write the raw tape without its copies, repeats and products with zero, and without what no output needs.
 
     A gradient flows through the raw slots that are `tracked`. `out` has room for each slot and its negation, and
@@ -57,11 +59,32 @@ def simplify(counter: np.ndarray, raw: Tape, tracked: np.ndarray, out: Tape, siz
         names[slot] = name + (tracked[slot] and operation in (REGISTER, WEIGHT))
     for place in range(len(raw.outputs)):
         out.outputs[place] = _positive(out, known, used, names[abs(raw.outputs[place])] * np.sign(raw.outputs[place]))
-    _compact(out, used[0], not tracked.any(), sizes)
+    _compact(out, used[0], registers, not tracked.any(), sizes)
+    for slot in range(sizes[0] - 1):
+        if (slot == 0 or out.operations[slot - 1] != TWIN) and _are_twins(out, slot):
+            out.operations[slot] = TWIN
+
+
+@kernel
+def _are_twins(tape: Tape, slot: int) -> bool:
+    """Whether a slot and the next sum a c - b d and a d + b c, in any order, so that one reading serves both."""
+    first, second = np.int64(tape.ends[slot]), np.int64(tape.ends[slot + 1])
+    fits = tape.operations[slot] == DOT == tape.operations[slot + 1] and tape.details[slot] == -tape.details[slot + 1]
+    if not fits or (second - first) % 4 or tape.ends[slot + 2] - second != second - first:
+        return False
+    for at in range(0, second - first, 4):
+        own, other = tape.operands[first + at :], tape.operands[second + at :]
+        for place in range(4):
+            fits = fits and other[place] >> 1 != tape.places[slot]
+        if own[0] == other[0]:
+            fits = fits and own[1] == other[3] and own[2] == other[2] and own[3] == other[1]
+        else:
+            fits = fits and own[0] == other[2] and own[1] == other[1] and own[2] == other[0] and own[3] == other[3]
+    return fits
 
 
 @allocating
-def _compact(tape: Tape, count: int, reuses: bool, sizes: np.ndarray) -> None:
+def _compact(tape: Tape, count: int, registers: int, reuses: bool, sizes: np.ndarray) -> None:
     """Drop the slots that nothing reads. If it `reuses` places once they have been read, a run stays in the cache."""
     last_read, place_of, free = np.zeros(count, np.int64), np.empty(count, np.int64), np.empty(count, np.int64)
     for output in tape.outputs:
@@ -70,9 +93,11 @@ def _compact(tape: Tape, count: int, reuses: bool, sizes: np.ndarray) -> None:
         stride = 2 if tape.operations[slot] == LINEAR else 1
         for at in range(tape.ends[slot], tape.ends[slot + 1] if last_read[slot] else 0, stride):
             last_read[tape.operands[at] >> 1] = max(last_read[tape.operands[at] >> 1], slot)
-    kept, memory, spare, written, end = 0, 0, 0, 0, 0
+    kept, memory, spare, written, end = 0, registers, 0, 0, 0
     for slot in range(count):
         first, end = end, int(np.int64(tape.ends[slot + 1]))
+        if tape.operations[slot] == REGISTER:
+            place_of[slot], last_read[slot] = int(tape.details[slot]), 0
         if not last_read[slot]:
             continue
         for at in range(first, end):
@@ -102,6 +127,7 @@ def _name(out: Tape, known: np.ndarray, used: np.ndarray, operation: int, detail
         return given[0]
     if operation == SELECT and (given[0] in (ZERO, ONE) or given[1] == given[2]):
         return given[2] if given[0] == ZERO else given[1]
+    sign = 1
     if operation == DOT:
         given = given[: _gather_terms(given)]
         if len(given) == 0 or (len(given) == 4 and given[0] == given[2] and given[1] == -given[3]):
@@ -109,10 +135,12 @@ def _name(out: Tape, known: np.ndarray, used: np.ndarray, operation: int, detail
         if len(given) == 2 and abs(given[1]) == ONE:
             return given[0] * np.sign(given[1])
         if _takes_weights(out, given):
-            return _append(out, known, used, LINEAR, detail, given)
+            operation, detail = LINEAR, 1.0
+        else:
+            sign, detail = _absorb_signs(given)
     for place in range(len(given)):
         given[place] = _positive(out, known, used, given[place])
-    return _append(out, known, used, operation, detail, given)
+    return sign * _append(out, known, used, operation, detail, given)
 
 
 @kernel
@@ -130,20 +158,46 @@ def _gather_terms(given: np.ndarray) -> int:
 
 @kernel
 def _takes_weights(out: Tape, given: np.ndarray) -> bool:
-    """Whether all second factors are weights, which then give way to their indices."""
-    for place in range(1, len(given), 2):
-        if given[place] < 0 or out.operations[given[place] >> 1] != WEIGHT:
+    """Whether each product has a weight, which then comes second and gives way to its index."""
+    for place in range(0, len(given), 2):
+        if out.operations[given[place] >> 1] != WEIGHT and out.operations[abs(given[place + 1]) >> 1] != WEIGHT:
             return False
-    for place in range(1, len(given), 2):
-        given[place] = 2 * int(out.details[given[place] >> 1]) + (given[place] & 1)
+    for place in range(0, len(given), 2):
+        other, weight, sign = given[place], abs(given[place + 1]), np.sign(given[place + 1])
+        if out.operations[weight >> 1] != WEIGHT:
+            other, weight = weight, other
+        given[place], given[place + 1] = sign * other, 2 * int(out.details[weight >> 1]) + (weight & 1)
     return True
+
+
+@kernel
+def _absorb_signs(given: np.ndarray) -> tuple[int, float]:
+    """The sign of the sum, and that of every second product. They spare a complex product its negations."""
+    count, negative, sign = len(given) // 2, 0, 1
+    for place in range(1, len(given), 2):
+        negative += given[place] < 0
+    if count > 1 and 2 * negative > count:
+        negative, sign = count - negative, -1
+        for place in range(1, len(given), 2):
+            given[place] = -given[place]
+    if negative == 0 or negative != count // 2:
+        return sign, 1.0
+    misplaced = 0
+    for place in range(2, len(given), 4):
+        if given[place + 1] > 0:
+            while given[misplaced + 1] > 0:
+                misplaced += 4
+            for part in range(2):
+                given[place + part], given[misplaced + part] = given[misplaced + part], given[place + part]
+        given[place + 1] = -given[place + 1]
+    return sign, -1.0
 
 
 @allocating
 def _positive(out: Tape, known: np.ndarray, used: np.ndarray, name: int) -> int:
     if name >= -ONE:
         return MINUS_ONE if name == -ONE else name
-    return _append(out, known, used, DOT, 0.0, np.array([-name, MINUS_ONE]))
+    return _append(out, known, used, DOT, 1.0, np.array([-name, MINUS_ONE]))
 
 
 @kernel

@@ -1,5 +1,6 @@
 """The functions of torch whose course depends on the numbers, as straight-line code."""
 
+from collections.abc import Iterator
 from types import SimpleNamespace
 
 import torch
@@ -67,8 +68,24 @@ def _take_along(tensor: Tensor, index: Tensor, dim: int) -> Tensor:
 
 @records("argsort")
 def _argsort(tensor: Tensor, dim: int, descending: bool = False, stable: bool = True) -> Tensor:
-    """Each entry's rank is the number of those that go before it."""
-    tensor = (-tensor if descending else tensor).movedim(dim, -1)
-    places, others = torch.arange(tensor.shape[-1]), tensor[..., None, :]
-    ranks = torch.where(places < places[:, None], others <= tensor[..., None], others < tensor[..., None]).sum(-1)
-    return ((ranks[..., None, :] == places[:, None]) * places).sum(-1).movedim(-1, dim)
+    """By a sorting network. Equal entries keep their order."""
+    keys = (-tensor if descending else tensor).movedim(dim, -1)
+    places = torch.arange(keys.shape[-1])
+    order = symbolic(slots_of(places).expand(keys.shape), torch.int64)
+    for partners in _exchanges(len(places)):
+        low, high = places.minimum(partners), places.maximum(partners)
+        first, second = keys[..., low], keys[..., high]
+        swaps = torch.where(first == second, order[..., high] < order[..., low], second < first)
+        keys, order = (torch.where(swaps, each[..., partners], each) for each in (keys, order))
+    return order.movedim(-1, dim)
+
+
+def _exchanges(size: int) -> Iterator[Tensor]:
+    """Each place's partner in each round of Batcher's odd-even merge sort. A place that rests is its own."""
+    places = torch.arange(size)
+    for length in (2**power for power in range((size - 1).bit_length())):
+        for distance in (length >> power for power in range(length.bit_length())):
+            above = places + distance
+            is_low = (places // distance % 2 == (distance < length)) & (above < size)
+            is_low &= places // (2 * length) == above // (2 * length)
+            yield places + distance * (is_low.long() - is_low.roll(distance).long())

@@ -8,8 +8,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..kernels.tape import AT_MOST, DIVIDE, DOT, EQUAL, EXP, LESS, LOG, LOG1P, SELECT, SQRT
+from ..kernels.tape import ARCTAN, AT_MOST, COS, DIVIDE, DOT, EQUAL, EXP, LESS, LOG, LOG1P, SELECT, SIN, SQRT
 from .symbols import OPERATIONS, RECORDER, NotRecordable, Symbolic, by_part, kind_of, slots_of, symbolic
 
 Axes = int | Sequence[int] | None
@@ -21,6 +22,9 @@ tril unbind unflatten unsqueeze view view_as view_as_complex view_as_real"""
 QUERIES = """device dim full_like is_complex len ndim new_ones new_tensor new_zeros numel ones_like shape size
 zeros_like"""
 """They do not depend on the entries."""
+FUNCTIONS = {"sqrt": SQRT, "exp": EXP, "log": LOG, "log1p": LOG1P, "sin": SIN, "cos": COS, "arctan": ARCTAN}
+WHOLE = 1.5 * 2**52
+"""Near it, double precision holds only whole numbers."""
 
 
 def records(*names: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -80,8 +84,10 @@ def _products(first: Tensor, second: Tensor) -> Tensor:
     if not (first.is_complex() and second.is_complex()):
         first, second = (second, first) if second.is_complex() else (first, second)
         return by_part(lambda part: real(part, second), first)
-    emit, (a, b, c, d) = RECORDER.get().emit, (first.real, first.imag, second.real, second.imag)
-    return torch.complex(emit(DOT, (a, c, -b, d), joined=True), emit(DOT, (a, d, b, c), joined=True))
+    # The real and the imaginary part of each result are neighbours, as they read the same numbers.
+    a, b, c, d = (part[..., None, :] for part in (first.real, first.imag, second.real, second.imag))
+    parts = a, torch.cat([c, d], -2), torch.cat([-b, b], -2), torch.cat([d, c], -2)
+    return torch.view_as_complex(RECORDER.get().emit(DOT, parts, joined=True))
 
 
 def _kind(*values: Any) -> torch.dtype:
@@ -150,7 +156,7 @@ records("sub")(partial(_add, sign=-1))
 records("rsub")(lambda first, second: _add(second, first, -1))
 records("sum")(_reduction(lambda tensor: symbolic(_products(tensor.slots, slots_of(1)), _kind(tensor, 0))))
 records("mean")(_reduction(lambda tensor: symbolic(_products(tensor.slots, slots_of(1))) / tensor.shape[-1]))
-records("linear")(lambda tensor, weight, bias: tensor @ weight.T + bias)
+records("linear")(lambda tensor, weight, bias: pad(tensor, (0, 1), value=1) @ torch.cat([weight.T, bias[None]]))
 
 
 # Functions of single numbers
@@ -194,6 +200,14 @@ def _magnitude(tensor: Tensor) -> Tensor:
     return _where(size == 0, 0.0, size)
 
 
+@records("angle")
+def _angle(tensor: Tensor) -> Tensor:
+    """By the half angle of the number's mirror image in the right half plane, where nothing cancels."""
+    is_left, imaginary, size = tensor.real < 0, tensor.imag, tensor.abs()
+    angle = 2 * _where(size == 0, 0.0, imaginary / (size + _where(is_left, -tensor.real, tensor.real))).arctan()
+    return _where(is_left, _where(imaginary < 0, -torch.pi, torch.pi) - angle, angle)
+
+
 @records("pow")
 def _power(base: Any, exponent: Any) -> Tensor:
     """For a base that is positive, unless the exponent is two."""
@@ -218,7 +232,7 @@ def _halving(pair: Callable[[Tensor, Tensor], Tensor], tensor: Tensor) -> Tensor
     return tensor[..., 0]
 
 
-for _name, _operation in {"sqrt": SQRT, "exp": EXP, "log": LOG, "log1p": LOG1P}.items():
+for _name, _operation in FUNCTIONS.items():
     records(_name)(partial(_real, _operation))
 for _name, _mirror, _operation in (("lt", "gt", LESS), ("le", "ge", AT_MOST)):
     records(_name)(partial(_real, _operation, kind=torch.bool))
@@ -233,6 +247,8 @@ records("ne")(lambda first, second: ~_equal(first, second))
 records("any")(_reduction(lambda tensor: (tensor != 0).sum(-1) > 0))
 records("all")(_reduction(lambda tensor: (tensor == 0).sum(-1) == 0))
 records("isfinite")(lambda tensor: tensor.abs() < torch.inf)
+records("round")(lambda tensor: tensor.detach() + WHOLE - WHOLE)
+records("polar")(lambda size, angle: size * torch.complex(angle.cos(), angle.sin()))
 records("square")(lambda tensor: tensor * tensor)
 records("rsqrt")(lambda tensor: 1 / tensor.sqrt())
 records("sigmoid")(lambda tensor: 1 / (1 + (-tensor).exp()))

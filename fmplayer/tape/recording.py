@@ -83,11 +83,11 @@ def record(callee: Callee, carried: Any, given: tuple[Any, ...], learns: bool) -
     The arguments are trees of `Leaf`. `learns` says whether the weights need a gradient.
     """
     recorder = Recorder(learns or any(leaf.tracked for leaf in leaves_of((given, carried))))
-    token = RECORDER.set(recorder)
+    token, registers = RECORDER.set(recorder), _Inputs(REGISTER)
     try:
         with torch.set_grad_enabled(recorder.differentiable):
             function = _with_symbolic_weights(callee, learns)
-            given, carried = map_tensors(_Inputs(REGISTER), (given, carried), leaf=Leaf)
+            given, carried = map_tensors(registers, (given, carried), leaf=Leaf)
             result = function(*given) if carried is None else function(carried, *given)
             raw, tracked = recorder.tape(torch.cat([flat_slots(tensor) for tensor in tensors(result)]))
             outputs = map_tensors(lambda tensor: Leaf(tensor.shape[1:], tensor.dtype), result)
@@ -96,8 +96,9 @@ def record(callee: Callee, carried: Any, given: tuple[Any, ...], learns: bool) -
         return None
     finally:
         RECORDER.reset(token)
-    gradient = _simplified(raw, tracked) if recorder.differentiable else None
-    return Recording(_simplified(raw, np.zeros_like(tracked)), gradient, _surrogates(recorder.surrogates), outputs)
+    values = _simplified(raw, np.zeros_like(tracked), registers.used)
+    gradient = _simplified(raw, tracked, registers.used) if recorder.differentiable else None
+    return Recording(values, gradient, _surrogates(recorder.surrogates), outputs)
 
 
 def record_solve(form: Form, shape: tuple[int, ...], accuracy: float, given: tuple[Any, ...]) -> tuple[Tensor, ...]:
@@ -146,13 +147,13 @@ def _with_symbolic_weights(callee: Callee, learns: bool) -> Callable[..., Any]:
     return copy.deepcopy(callee.function, copies)
 
 
-def _simplified(raw: Tape, tracked: np.ndarray) -> Tape:
+def _simplified(raw: Tape, tracked: np.ndarray, registers: int) -> Tape:
     room = 2 * len(tracked) + 3
     ends, operands, outputs, places = (
         np.zeros(size, np.uint32) for size in (room + 1, len(raw.operands) + room, len(raw.outputs), room)
     )
     out, sizes = Tape(np.empty(room, np.uint8), np.empty(room), ends, operands, outputs, places, 0), np.zeros(2, int)
-    run(simplify, 1, 0, raw, tracked, out, sizes)
+    run(simplify, 1, 0, raw, tracked, registers, out, sizes)
     count, memory = sizes.tolist()
     lengths = count, count, count + 1, ends[count], len(outputs), count
     arrays = out.operations, out.details, ends, operands, outputs, places

@@ -17,6 +17,8 @@ from ..kernels.launch import rows, run
 from ..kernels.memory import Rows
 from .recording import Callee, Leaf, Recording, leaves_of, record
 
+PER_WORK = 32
+"""The operands that take about as long as a unit of the work that `run` counts."""
 _NUMPY = {torch.bool: np.bool_, torch.int64: np.int64, torch.float64: np.float64, torch.complex128: np.complex128}
 
 
@@ -73,7 +75,7 @@ class _Call:
         )
         trail, last = np.zeros((self.steps, draws, len(tape.outputs) if tracks else 1)), packed[1]
         if not self.at_fixed_point:
-            last, work = np.empty((draws, len(tape.outputs))), self.steps * len(tape.operands)
+            last, work = np.empty((draws, len(tape.outputs))), self.steps * len(tape.operands) // PER_WORK
             run(entries.replay, draws, work, tape, self.recording.surrogates, self.gated, *packed, trail, last)
         return [*_unpacked(last, self.outputs), torch.from_numpy(trail[:, :, 0].T.copy())], (packed, trail)
 
@@ -81,7 +83,7 @@ class _Call:
         tape, (packed, trail), draws = self.recording.gradient, kept, len(seeds[0])
         assert tape is not None
         slopes = np.empty_like(packed[0]), np.empty_like(packed[1]), np.zeros((-(-draws // WIDTH), packed[2].size))
-        work = (40 if self.at_fixed_point else 3 * self.steps) * len(tape.operands)
+        work = (40 if self.at_fixed_point else 3 * self.steps) * len(tape.operands) // PER_WORK
         arguments = packed, trail, (_packed(seeds[:-1], draws), rows(seeds[-1])), slopes
         run(entries.pull_back, draws, work, tape, self.recording.surrogates, self.at_fixed_point, *arguments)
         given, carried = np.cumsum(self.counts)

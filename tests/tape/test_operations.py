@@ -21,6 +21,13 @@ FUNCTIONS = {
     "quotients": lambda A, x: (A / A.mT, 2 / x, A / x[..., None], (1 - x).mean(-1, keepdim=True)),
     "curves": lambda A, x: (x.exp(), x.tanh(), x.sigmoid(), torch.nn.functional.silu(x), x.square().log1p()),
     "roots": lambda A, x: (A.abs().sqrt(), x.abs().rsqrt(), x.abs().log(), x.abs() ** 1.3),
+    "angles": lambda A, x: (
+        A.angle(),
+        torch.complex(x, 0 * x.detach().abs()).angle(),
+        torch.polar(x.abs(), 3 * x),
+        (4 * x).round(),
+    ),
+    "signs": lambda A, x: (-(A * A.mT), (x[:, None] * A.real * torch.tensor([-1, -1, 1])).sum(-1), A.conj() @ -A.mH),
     "choices": lambda A, x: (x.clamp(-0.5, 0.5), x.amax(-1), A.real.amin((1, 2)), torch.where(x > 0, x, A.imag[:, 0])),
     "truths": lambda A, x: (x * 1, ~(x > 0) | (x < -1), (x >= 0).any(-1), (x <= 1).all(-1), (1 / (x * 0)).isfinite()),
     "orders": lambda A, x: (x.argsort(-1), x.take_along_dim(x.argmax(-1)[:, None], dim=-1)),
@@ -42,6 +49,13 @@ def test_values_and_gradients_are_torchs(name):
     found, expected = replayed([Callee.of(FUNCTIONS[name])], None, inputs)[0], FUNCTIONS[name](*inputs)
     torch.testing.assert_close(found, expected, rtol=1e-11, atol=1e-12)
     torch.testing.assert_close(gradients(found, inputs), gradients(expected, inputs), rtol=1e-10, atol=1e-11)
+
+
+@pytest.mark.parametrize("size", [1, 2, 7, 8, 21, 100])
+def test_the_sorting_network_is_stable(size):
+    x = (2 * gaussian(size, 40, size).real).round()
+    order = partial(torch.argsort, dim=-1, descending=True, stable=True)
+    assert replayed([Callee.of(order)], None, (x,))[0].equal(order(x))
 
 
 def test_the_exponential_and_the_logarithm_hold_over_their_whole_range():
@@ -77,7 +91,7 @@ def test_the_gradient_at_a_fixed_point_is_that_of_the_closed_form():
 
 @pytest.mark.parametrize(
     "function",
-    [lambda x: x.sum(0), lambda x: x.sin(), lambda x: x if x.sum(-1) > 0 else -x, lambda x: x.add(x, alpha=2)],
+    [lambda x: x.sum(0), lambda x: x.erf(), lambda x: x if x.sum(-1) > 0 else -x, lambda x: x.add(x, alpha=2)],
 )
 def test_code_that_breaks_the_rules_gets_no_tape(function):
     assert replayed([Callee.of(function)], None, (torch.ones(2, 3).double(),)) is None
