@@ -116,6 +116,8 @@ RAMP = 9
 """Step i of a run allows that ascent i^2 // RAMP steps. With the first, poor tunings it would give up streams."""
 WEAKEST = 0.5
 """The share of the mean bend that every element is given besides its own, so that weak ones do not spin."""
+STRETCH = 1.5
+"""On the usual scale of the first inverse Hessian, which leans towards the few stiff directions."""
 CURVED = 1e-6
 """A move is remembered only if the cosine between it and the gradient's fall exceeds this."""
 PRICED_TURN = 0.1

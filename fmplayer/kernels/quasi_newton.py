@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from ..constants import CURVED, LEAST_BACKOFF, MEMORY, PRICED_TURN, WEAKEST
+from ..constants import CURVED, LEAST_BACKOFF, MEMORY, PRICED_TURN, STRETCH, WEAKEST
 from .balance import add_inner_products, move_slopes, set_effects
 from .bounds import around
 from .dual import Form
-from .lanes import Lanes, Mask, spread, sqrt, where
+from .lanes import Lanes, Mask, any_lane, spread, sqrt, where
 from .links import Sizes, Topology
 from .matrices import add_outer, add_scaled, inner, product, safe_inverse, scale, set_identity
 from .memory import allocating, complexes, copy, copy_where, fill, kernel, reals
@@ -19,7 +19,8 @@ from .task import Task
 
 
 class Course(NamedTuple):
-    """The fields of `methods.steps.quasi_newton.State` from `move` to `falls`. The rest is room to work."""
+    """The fields of `methods.steps.quasi_newton.State` from `move` to `falls`, and 1 / (move . fall) for each place in
+    the memory, or zero if it is empty. The rest is room to work."""
 
     move: Lanes
     slope: Lanes
@@ -27,6 +28,7 @@ class Course(NamedTuple):
     effects: Lanes
     moves: Lanes
     falls: Lanes
+    inverses: Lanes
     channel_slopes: Lanes
     gradient: Lanes
     parts: Lanes
@@ -49,13 +51,14 @@ def new_course(elements: Elements, sizes: Sizes, form: Form, parts: int) -> Cour
         reals((parts, parts)),
         complexes((MEMORY, sides, count)),
         complexes((MEMORY, sides, count)),
+        reals((MEMORY,)),
         complexes((parts, elements.bands, sizes.receivers, sizes.arrays, sizes.receive, sizes.size)),
         complexes((sides, count)),
         complexes((parts, sides, count)),
         complexes((parts, sides, count)),
         complexes((sides, count)),
         reals((count,)),
-        reals((2, MEMORY)),
+        reals((MEMORY,)),
         reals((parts,)),
         reals((parts, parts)),
         reals((len(form.groups),)),
@@ -174,35 +177,44 @@ def _remember(course: Course, mask: Mask) -> None:
     _combine(course.parts, course)
     scale(fall, spread(-1.0))
     add_scaled(fall, spread(1.0), course.slope)
-    curved = mask & (inner(move, fall) > CURVED * sqrt(inner(move, move) * inner(fall, fall)))
-    for place in range(MEMORY - 1, -1, -1):
+    curvature, inverses = inner(move, fall), course.inverses
+    curved = mask & (curvature > CURVED * sqrt(inner(move, move) * inner(fall, fall)))
+    for place in range(min(_filled(course), MEMORY - 1), -1, -1):
         copy_where(curved, course.moves[place], course.moves[place - 1] if place else move)
         copy_where(curved, course.falls[place], course.falls[place - 1] if place else fall)
+        inverses[place] = where(curved, inverses[place - 1] if place else 1.0 / curvature, inverses[place])
+
+
+@kernel
+def _filled(course: Course) -> int:
+    """The places of the memory that any lane uses."""
+    for place in range(MEMORY):
+        if not any_lane(course.inverses[place] > 0.0):
+            return place
+    return MEMORY
 
 
 @kernel
 def _newton_steps(course: Course, trust: Lanes) -> None:
-    moves, falls, lengths = course.moves, course.falls, course.lengths
-    weights, inverses, mean, curvature = course.weights[0], course.weights[1], spread(0.0), spread(0.0)
-    for place in range(MEMORY):
-        inverses[place] = safe_inverse(inner(moves[place], falls[place]))
+    moves, falls, lengths, filled = course.moves, course.falls, course.lengths, _filled(course)
+    weights, inverses, mean, curvature = course.weights, course.inverses, spread(0.0), spread(0.0)
     for element in range(len(lengths)):
         lengths[element] = sqrt(along(course.gradient, course.gradient, element))
         mean += lengths[element] * (1 / len(lengths))
     for element in range(len(lengths)):
         lengths[element] = safe_inverse(lengths[element] + WEAKEST * mean)
         curvature += lengths[element] * along(falls[0], falls[0], element)
-    factor = safe_inverse(curvature * inverses[0])
+    factor = STRETCH * safe_inverse(curvature * inverses[0])
     copy(course.steps, course.parts)
     for part in range(len(course.steps)):
         step = course.steps[part]
-        for place in range(MEMORY):
+        for place in range(filled):
             weights[place] = inverses[place] * inner(moves[place], step)
             add_scaled(step, -weights[place], falls[place])
         for side in range(len(step)):
             for element in range(len(lengths)):
                 step[side, element] *= where(factor > 0.0, factor, 1.0) * lengths[element]
-        for place in range(MEMORY - 1, -1, -1):
+        for place in range(filled - 1, -1, -1):
             add_scaled(step, weights[place] - inverses[place] * inner(falls[place], step), moves[place])
         scale(step, trust)
 

@@ -10,8 +10,7 @@ import numpy as np
 from ..constants import EDGE
 from .lanes import Lanes, Mask, conj, dot, entry_of, exp, log, maximum, spread, sqrt, where
 from .links import Sizes
-from .matrices import add_scaled
-from .memory import Rows, allocating, complexes, copy_where, fill, kernel, load
+from .memory import Rows, allocating, complexes, fill, kernel, load
 
 
 class Elements(NamedTuple):
@@ -35,7 +34,7 @@ class Surface(NamedTuple):
     units: Lanes
     tuning: Lanes
     coefficients: Lanes
-    paths: Lanes
+    onward: Lanes
 
 
 @allocating
@@ -48,7 +47,7 @@ def new_surface(elements: Elements, sizes: Sizes) -> Surface:
         complexes((2,)),
         complexes((elements.sides, count)),
         complexes((elements.sides, count)),
-        complexes((sizes.receive, sizes.size)),
+        complexes((count,)),
     )
 
 
@@ -63,8 +62,6 @@ def load_surface(surface: Surface, direct: Rows, rows: tuple[Rows, ...], draws: 
 @kernel
 def _amplitude(elements: Elements, units: Lanes, tuning: Lanes) -> tuple[Lanes, Lanes]:
     """The amplitude and its derivative by the angle."""
-    if elements.floor == 1:
-        return spread(1.0), spread(0.0)
     base = maximum(0.5 * (dot(units[0] * units[1], tuning) + 1.0), 1e-30)
     rise = (1 - elements.floor) * exp(elements.exponent * log(base))
     return elements.floor + rise, 0.5 * elements.exponent * rise / base * dot(units[1], tuning)
@@ -73,25 +70,27 @@ def _amplitude(elements: Elements, units: Lanes, tuning: Lanes) -> tuple[Lanes, 
 @kernel
 def reflect(elements: Elements, surface: Surface, mask: Mask, channels: Lanes) -> None:
     """Set the `channels` of the lanes in the mask to those with the surface's tuning."""
-    tuning, paths, slots = surface.tuning, surface.paths, len(channels) // elements.bands
-    for side in range(elements.sides):
+    coefficients, slots = surface.tuning, len(channels) // elements.bands
+    if elements.floor < 1:
+        coefficients = surface.coefficients
         for element in range(elements.number):
-            point = tuning[side, element]
-            surface.coefficients[side, element] = _amplitude(elements, surface.units, point)[0] * point
-    copy_where(mask, channels, surface.direct)
+            point = surface.tuning[0, element]
+            coefficients[0, element] = _amplitude(elements, surface.units, point)[0] * point
     for band in range(elements.bands):
         for receiver in range(channels.shape[1]):
             for array in range(channels.shape[2]):
-                coefficients, to_ris = surface.coefficients[elements.rows[receiver, array]], surface.to_ris[band, array]
-                fill(paths, 0.0)
-                for row in range(len(paths)):
+                seen, to_ris = coefficients[elements.rows[receiver, array]], surface.to_ris[band, array]
+                for row in range(channels.shape[3]):
+                    onward, from_ris = surface.onward, surface.from_ris[band, receiver, row]
                     for element in range(elements.number):
-                        onward = where(
-                            mask, surface.from_ris[band, receiver, row, element] * coefficients[element], 0.0
-                        )
-                        add_scaled(paths[row], onward, to_ris[element])
-                for slot in range(band * slots, (band + 1) * slots):
-                    add_scaled(channels[slot, receiver, array], spread(1.0), paths)
+                        onward[element] = from_ris[element] * seen[element]
+                    for antenna in range(to_ris.shape[1]):
+                        path = entry_of(onward, 0.0)
+                        for element in range(elements.number):
+                            path += onward[element] * to_ris[element, antenna]
+                        for slot in range(band * slots, (band + 1) * slots):
+                            at = slot, receiver, array, row, antenna
+                            channels[at] = where(mask, surface.direct[at] + path, channels[at])
 
 
 @kernel

@@ -127,6 +127,7 @@ def _return_to_best(elements: Elements, task: Task, run: Run, mask: Mask) -> Non
     for place in range(len(course.moves)):
         copy_where(mask, course.moves[place], course.vector)
         copy_where(mask, course.falls[place], course.vector)
+        course.inverses[place] = where(mask, 0.0, course.inverses[place])
     copy_where(mask, surface.tuning, tuning)
     reflect(elements, surface, mask, task.links.channels)
     choose_iterate(mask, state.iterate, best)

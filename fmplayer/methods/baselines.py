@@ -17,7 +17,7 @@ from .task import Outcome, Task
 
 def closed_form(task: Task, options: Options) -> Outcome:
     """Equal power for every stream and subcarrier, scaled into the limits, and judged on the true links."""
-    nominal, bands = nominal_at(task), task.links.subcarriers
+    nominal, bands = nominal_at(task, options), task.links.subcarriers
     precoders = _precoders(nominal.task.links, options.method)
     # Over every budget, so that the projection leaves each cell at its tightest limit.
     precoders = precoders.unflatten(0, (len(task), bands)) * precoders.shape[-2]

@@ -17,7 +17,7 @@ from ..methods.batching.driver import drive
 from ..methods.options import LAYER_TOLERANCE, Options, checked_options
 from ..methods.starts.candidates import default_start, nominal_at
 from ..methods.starts.feasibility import find_feasible
-from ..methods.starts.surface import aligned_tuning
+from ..methods.starts.surface import first_tuning
 from ..methods.steps.accelerated import adaptive_steps
 from ..methods.steps.state import State, begin
 from ..methods.task import Iterate, Outcome, Task, Variables
@@ -250,9 +250,9 @@ class Unfolded(GoalModule):
 
     def _learned_start(self, network: LearnedStart, task: Task, options: Options) -> Iterate:
         backend, links = options.backend, task.links
-        tuning = self.tuning(task, options) if self.tuning and links.surface else aligned_tuning(links)
+        tuning = self.tuning(task, options) if self.tuning and links.surface else first_tuning(task, options)
         held = task if tuning is None else Task(backend.call(Links.at, links, tuning), task.table)
-        nominal = nominal_at(held)
+        nominal = nominal_at(held, options)
         variables = nominal.start(backend.call(network, nominal.task), options)
         if links.is_amplified:  # Its budget may cut the tuning back, so the channels are not yet final.
             return backend.make_iterate(task, replace(variables, tuning=tuning))

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._linalg import safe_divide
 from .._text import brief
 from ..constants import EDGE
 from .arguments import FINITE, FRACTION, NON_NEGATIVE, Array, Checked, checked_array, checked_count, checked_setting
@@ -112,7 +113,7 @@ class CoefficientSet:
 
     def tangent(self, tuning: Tensor, vectors: Tensor) -> Tensor:
         """The part of each vector that runs along the set, or along its edge."""
-        return 1j * _on_circle(tuning) * (vectors * tuning.conj()).imag
+        return 1j * tuning * (vectors * tuning.conj()).imag
 
     def free(self, tuning: Tensor, gradient: Tensor, vectors: Tensor) -> Tensor:
         """The part of each vector in which a tuning with this gradient is free to move."""
@@ -128,8 +129,10 @@ class CoefficientSet:
 
     def scatter(self, from_ris: Tensor, coefficients: Tensor, arrays: int) -> Tensor:
         """from_ris Theta, broadcasting against ``(B, S, R, A, Nr, M)``."""
-        rows = torch.tensor(self.rows(range(from_ris.shape[2]), range(arrays)), device=from_ris.device)
-        return from_ris[:, :, :, None] * coefficients.unflatten(1, (self.sides, -1))[:, rows][:, None, :, :, None]
+        seen = coefficients.unflatten(1, (1, self.sides, -1))
+        if self.sides > 1:
+            seen = seen[:, 0, torch.tensor(self.rows(range(from_ris.shape[2]), range(arrays)), device=seen.device)]
+        return from_ris[:, :, :, None] * seen[:, None, :, :, None]
 
     def gather(self, from_ris: Tensor, slopes: Tensor, receivers: Sequence[int], arrays: Sequence[int]) -> Tensor:
         """The adjoint of `scatter`: from slopes ``(B, S, L, N, Nr, M)`` for these pairs to ``(B, N, size)``."""
@@ -156,6 +159,9 @@ class Disc(CoefficientSet):
 
     def project(self, points: Tensor) -> Tensor:
         return points / points.abs().clamp(min=1.0)
+
+    def tangent(self, tuning: Tensor, vectors: Tensor) -> Tensor:
+        return safe_divide(1.0, tuning.abs()) * super().tangent(tuning, vectors)
 
     def free(self, tuning: Tensor, gradient: Tensor, vectors: Tensor) -> Tensor:
         held = (tuning.abs() > 1 - EDGE) & ((tuning.conj() * gradient).real > 0)
@@ -212,7 +218,8 @@ class Discrete(CoefficientSet):
 
     def project(self, points: Tensor) -> Tensor:
         spacing = 2 * math.pi / self.levels
-        angles = ((points.detach().angle() / spacing).round() % self.levels) * spacing
+        level = (points.detach().angle() / spacing).round()
+        angles = torch.where(level < 0, level + self.levels, level) * spacing
         return torch.polar(torch.ones_like(angles), angles)
 
 

@@ -1,5 +1,7 @@
 """Whole solves with a surface: the kernels against PyTorch, and both against the single loop."""
 
+import logging
+
 import numpy as np
 import pytest
 import torch
@@ -44,9 +46,9 @@ def test_the_kernels_take_the_steps_of_pytorch(name):
 @pytest.mark.parametrize("goal", ["sum-delay", "min-ee", fmp.Goal("global-ee", min_rate=7.0)], ids=str)
 def test_the_single_loop_finds_nothing_left_to_gain(goal):
     system = in_cell(draws=4)
-    result = fmp.solve(system, goal)
+    result = fmp.solve(system, goal, tolerance=1e-9)  # the default may stop on the plateau of a saddle
     assert result.converged.all()
-    np.testing.assert_allclose(fmp.FMPLayer(goal, 10)(system, result).value, result.value, rtol=2e-5)
+    np.testing.assert_allclose(fmp.FMPLayer(goal, 10)(system, result).value, result.value, rtol=1e-6)
 
 
 @pytest.mark.parametrize("goal", ["sum-rate", "min-see"])
@@ -61,6 +63,31 @@ def test_a_draw_does_not_depend_on_its_batch(goal):
 def test_many_elements_take_few_steps(goal):
     result = fmp.solve(in_cell(draws=4, elements=256), goal)
     assert result.converged.all() and result.iterations.median() < 120
+
+
+@pytest.mark.parametrize("method", ["accelerated", "mm"])
+@pytest.mark.parametrize("name", ["discrete", "disc", "unit-modulus", "coupled"])
+def test_steps_of_the_single_loop_run_from_tapes_as_in_pytorch(name, method, caplog):
+    system = in_cell(name)
+    with caplog.at_level(logging.DEBUG, "fmplayer"):
+        found = [fmp.FMPLayer("sum-delay", 4, method=method, engine=each)(system) for each in ("compiled", "native")]
+    torch.testing.assert_close(*((each.history, each.ris_coefficients) for each in found), rtol=1e-5, atol=1e-5)
+    assert "runs in PyTorch" not in caplog.text
+
+
+def test_the_first_tuning_has_most_of_the_gain():
+    system = in_cell(draws=8, elements=64)
+    first, best = (fmp.solve(system, "sum-rate", max_iterations=steps).value.mean() for steps in (0, None))
+    fixed = fmp.solve(in_cell("fixed", draws=8, elements=64), "sum-rate").value.mean()
+    assert best - first < 0.1 * (best - fixed)
+
+
+def test_real_channels_do_not_hold_a_single_start_at_equal_phases():
+    H, to_ris, from_ris = gaussian(0, 3, 1, 1, 1).real, gaussian(1, 3, 6, 1).real, gaussian(2, 3, 1, 1, 6).real
+    system = fmp.Downlink(H, power=1.0, ris=fmp.RIS(to_ris, from_ris))
+    amplitude = H.abs().flatten() + (to_ris[..., 0] * from_ris[:, 0, 0]).abs().sum(-1)
+    result = fmp.solve(system, "sum-rate", init=torch.ones(3, 1, 1, 1))
+    np.testing.assert_allclose(result.value, (1 + amplitude**2).log2(), rtol=1e-5)
 
 
 def test_at_an_extreme_snr_the_phases_are_as_good_as_those_of_a_moderate_one():

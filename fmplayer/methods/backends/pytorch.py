@@ -62,10 +62,11 @@ class Backend:
             return Outcome.of(iterate(nested, quasi_newton.begin(task, first), steps))
         state = begin(task, first)
         if options.method == "dinkelbach":
-            twin = iterate(lambda twin, _: dinkelbach.advance(twin, options), dinkelbach.begin(state), steps)
-            return Outcome.of(twin)
-        rule = [paper.advance] * steps if options.method == "mm" else accelerated.adaptive_steps(task, options)
-        return Outcome.of(self.iterate(rule, state, options.for_a_step()))
+            twin = dinkelbach.begin(paper.begin(state))
+            return Outcome.of(iterate(lambda twin, _: dinkelbach.advance(twin, options), twin, steps))
+        if options.method == "mm":
+            return Outcome.of(self.iterate([paper.advance] * steps, paper.begin(state), options.for_a_step()))
+        return Outcome.of(self.iterate(accelerated.adaptive_steps(task, options), state, options.for_a_step()))
 
     def zero_forcing(self, links: Links, shares: Tensor) -> Tensor:
         """Precoders for the streams' shares ``(B, K, d)`` of their budgets."""

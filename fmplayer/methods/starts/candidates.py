@@ -22,19 +22,19 @@ from .streams import (
     is_overloaded,
     traded_across_subcarriers,
 )
-from .surface import aligned_tuning, random_tuning
+from .surface import first_tuning, random_tuning
 from .zero_forcing import own_gains
 
 
-def nominal_at(task: Task, tuning: Tensor | None = None, order: Tensor | None = None) -> Nominal:
-    """The nominal view, by default with the aligned surface and the first order."""
-    tuning = aligned_tuning(task.links) if tuning is None else tuning
+def nominal_at(task: Task, options: Options, tuning: Tensor | None = None, order: Tensor | None = None) -> Nominal:
+    """The nominal view, by default with the first tuning and the first order."""
+    tuning = first_tuning(task, options) if tuning is None else tuning
     return Nominal.of(task, tuning, first_order(task, tuning) if order is None else order)
 
 
 def default_start(task: Task, options: Options, tuning: Tensor | None = None, order: Tensor | None = None) -> Variables:
     """The first start. It is differentiable, but for its discrete choices."""
-    nominal = nominal_at(task, tuning, order)
+    nominal = nominal_at(task, options, tuning, order)
     counts = default_streams(nominal.task, options, channels_stay=nominal.tuning is None)
     if task.links.subcarriers > 1 and nominal.tuning is None:
         counts = traded_across_subcarriers(nominal.task, counts, task.links.subcarriers, options)
@@ -47,7 +47,7 @@ def given_start(task: Task, given: Variables, options: Options, *, has_common: b
     Those are silence, which is mended for users who must be served or if all are silent, a common message that the
     start's own system did not have, and proper signals.
     """
-    links, users, nominal = task.links, task.links.users, nominal_at(task, given.tuning, given.order)
+    links, users, nominal = task.links, task.links.users, nominal_at(task, options, given.tuning, given.order)
     precoders = links.confined(tilted(given.precoders) if links.topology.real and not is_real else given.precoders)
     start = replace(given, precoders=precoders, tuning=nominal.tuning, order=nominal.order)
     if links.topology.splits and not has_common:
@@ -79,14 +79,14 @@ def further_starts(task: Task, options: Options, seed: int) -> Iterator[Variable
     """Endless other starts. The random numbers are the same for every draw, so a draw does not depend on its batch."""
     generator, surface = torch.Generator().manual_seed(seed), task.links.surface
     if surface is None or is_overloaded(task.links):
-        nominal = nominal_at(task)
+        nominal = nominal_at(task, options)
         if nominal.task.links.streams > 1 or task.table.layout.summed_quantities:
             yield _start_with(nominal, _other_streams(nominal.task, options), options)
             subsets = _subsets(nominal.task, options) if surface is None else iter(())
             yield from (_start_with(nominal, counts, options, generator) for counts in subsets)
     while surface is not None:
         for other in (False, True):
-            nominal = nominal_at(task, random_tuning(task.links, generator))
+            nominal = nominal_at(task, options, random_tuning(task.links, generator))
             counts = _other_streams(nominal.task, options) if other else default_streams(nominal.task, options, False)
             yield _start_with(nominal, counts, options, generator)
     links, device = nominal.task.links, task.links.penalty.device

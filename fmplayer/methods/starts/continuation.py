@@ -2,8 +2,11 @@
 
 from dataclasses import replace
 
-from ..._batch import positions, put, take
+from torch import Tensor
+
+from ..._batch import positions, put, repeated, take
 from ..._linalg import energy
+from ...systems.links import Links
 from ..options import Options
 from ..steps import quasi_newton
 from ..task import Task, Variables
@@ -16,8 +19,9 @@ LOUD, QUIET = 1e12, 1e9
 
 def from_lower_snr(task: Task, variables: Variables, options: Options) -> Variables:
     """The starts, of which those that are too loud begin anew with the tuning that they reach at a lower SNR."""
-    if not quasi_newton.applies(task, options):
+    if not quasi_newton.applies(task, options) or (_loudest(task.links) <= LOUD).all():
         return variables
+    task = repeated(task, len(variables.precoders) // len(task))
     gain = energy(task.links.at(variables.tuning).channels).flatten(1).amax(1)
     if not len(loud := positions(gain > LOUD)):
         return variables
@@ -28,3 +32,11 @@ def from_lower_snr(task: Task, variables: Variables, options: Options) -> Variab
     quiet = Task(replace(links, channels=factor[..., None, None] * links.channels, surface=surface), part.table)
     found = run_from(quiet, default_start(quiet, options, start.tuning, start.order), options).iterate.variables
     return put(variables, loud, default_start(part, options, found.tuning, found.order))
+
+
+def _loudest(links: Links) -> Tensor:
+    """A bound ``(B,)`` on the channel gains with any passive tuning."""
+    assert links.surface is not None
+    parts = links.channels, links.surface.to_ris, links.surface.from_ris
+    direct, arriving, onward = (energy(part).flatten(1).amax(1) for part in parts)
+    return 2 * direct + 4 * arriving * onward

@@ -8,7 +8,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from ..._batch import map_tensors, positions, repeated, take
+from ..._batch import map_tensors, positions, take
 from ...systems.coefficients import UnitModulus
 from ...systems.links import Variables
 from ...systems.signalling import proper_links, real_precoders
@@ -81,7 +81,7 @@ def _starts(task: Task, init: Variables | None, starts: int, seed: int, options:
     beginnings += islice(further_starts(relaxed, options, seed), count - 1)
     variables = _joined(task, beginnings)
     if surface is not None and init is None:
-        variables = from_lower_snr(repeated(relaxed, count), variables, options)
+        variables = from_lower_snr(relaxed, variables, options)
     if rounds and init is None:  # a discrete set starts from the optimum over all phases, which is rounded below
         rough = options._replace(tolerance=max(options.tolerance, RELAXED_TOLERANCE))
         variables = run_from(relaxed, variables, rough).iterate.variables

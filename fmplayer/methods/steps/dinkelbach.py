@@ -16,8 +16,7 @@ from ...objectives.table import Table, evaluate_table, incidence
 from ..loop import RUNNING
 from ..options import Options
 from ..task import Evaluation, Iterate, evaluate
-from .paper import better, true_bounds, verdict, with_surface_step
-from .state import State
+from .paper import PaperState, better, true_bounds, verdict, with_surface_step
 from .subproblem import build_surrogate, shares_after, solve_subproblem
 
 
@@ -30,14 +29,14 @@ def check_goal(goal: Goal) -> None:
 
 
 @dataclass(frozen=True)
-class TwinState(State):
+class TwinState(PaperState):
     """`anchor` is where the bounds were taken, and `level` is mu."""
 
     anchor: Iterate
     level: Tensor
 
 
-def begin(state: State) -> TwinState:
+def begin(state: PaperState) -> TwinState:
     return TwinState(**vars(state), anchor=state.iterate, level=state.value / state.task.table.scale[:, 0])
 
 
@@ -59,16 +58,18 @@ def advance(state: TwinState, options: Options) -> TwinState:
     if topology.shared:
         rates = topology.splits * rates + shares_after(evaluation, subproblem.surrogate, subproblem.solution)
     level = torch.div(*_ratio_parts(task.table, evaluation, rates, variables.precoders)).amin(-1)
-    iterate = better(task, state.iterate, variables)
+    iterate, surface_warm = better(task, state.iterate, variables), state.surface_warm
     inner_done = (level - state.level <= options.tolerance * state.level.abs()) | ~subproblem.solution.solved
     if len(done := positions(inner_done)):
-        iterate = put(iterate, done, with_surface_step(*take((state, iterate), done), options))
+        found = with_surface_step(*take((state, iterate), done), options)
+        iterate, surface_warm = put((iterate, surface_warm), done, found)
     return replace(
         state,
         iterate=iterate,
         anchor=choose(inner_done, iterate, anchor),
         level=torch.where(inner_done, iterate.value / task.table.scale[:, 0], level),
         warm=subproblem.warm,
+        surface_warm=surface_warm,
         status=torch.where(
             inner_done, verdict(anchor.value, iterate.value, task, evaluation, subproblem, options), RUNNING
         ),

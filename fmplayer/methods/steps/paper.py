@@ -1,12 +1,13 @@
 """The paper's single loop: the true bounds, and a stop when the objective hardly changes."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ..._batch import choose
 from ...constants import STATIONARY
+from ...engines.assembly import plan
 from ...objectives.bounds import Curvature
 from ...result import Status
 from ..loop import RUNNING
@@ -17,16 +18,32 @@ from .subproblem import Subproblem, build_surrogate, solve_subproblem
 from .surface import alternate_surface, surface_gradient, surface_residual
 
 
-def advance(state: State, options: Options) -> State:
+@dataclass(frozen=True)
+class PaperState(State):
+    """`surface_warm` is to the surface's surrogate what `warm` is to the precoders'."""
+
+    surface_warm: Tensor
+
+
+def begin(state: State) -> PaperState:
+    links, rows = state.task.links, 0
+    if links.surface is not None:
+        form = plan(state.task.table.layout, links.topology, links.budgets).form
+        limits = 1 if links.surface.allowed.least_energy is None else 2
+        rows = len(form.groups) - form.region_rows + limits * links.surface.elements
+    return PaperState(**vars(state), surface_warm=state.warm.new_zeros(len(links), rows))
+
+
+def advance(state: PaperState, options: Options) -> PaperState:
     """A step of the precoders, followed by one of the surface if there is one."""
     task, iterate = state.task, state.iterate
     evaluation = evaluate(task, iterate.variables)
     subproblem = solve_subproblem(
         *build_surrogate(task.table, evaluation, true_bounds(state), state.backoff), state.backoff, state.warm, options
     )
-    best = with_surface_step(state, better(task, iterate, subproblem.variables(evaluation)), options)
+    best, surface_warm = with_surface_step(state, better(task, iterate, subproblem.variables(evaluation)), options)
     status = verdict(iterate.value, best.value, task, evaluation, subproblem, options)
-    return replace(state, iterate=best, warm=subproblem.warm, status=status)
+    return replace(state, iterate=best, warm=subproblem.warm, surface_warm=surface_warm, status=status)
 
 
 def true_bounds(state: State) -> Curvature:
@@ -39,13 +56,15 @@ def better(task: Task, iterate: Iterate, variables: Variables) -> Iterate:
     return choose(candidate.feasible & (candidate.value >= iterate.value), candidate, iterate)
 
 
-def with_surface_step(state: State, iterate: Iterate, options: Options) -> Iterate:
+def with_surface_step(state: PaperState, iterate: Iterate, options: Options) -> tuple[Iterate, Tensor]:
+    """The next iterate, and the next `surface_warm`."""
     task = state.task
     if task.links.surface is None:
-        return iterate
+        return iterate, state.surface_warm
     evaluation = evaluate(task, iterate.variables)
     bounds, surrogate = build_surrogate(task.table, evaluation, true_bounds(state), state.backoff)
-    return better(task, iterate, alternate_surface(task.links, evaluation, bounds, surrogate, options))
+    variables, warm = alternate_surface(task.links, evaluation, bounds, surrogate, state.surface_warm, options)
+    return better(task, iterate, variables), warm
 
 
 def verdict(

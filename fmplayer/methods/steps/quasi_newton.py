@@ -32,6 +32,7 @@ from ...constants import (
     RAMP,
     RESOLUTION,
     RETREAT,
+    STRETCH,
     WARY,
     WEAKEST,
 )
@@ -191,7 +192,7 @@ def _newton_steps(moves: Tensor, falls: Tensor, bend: Tensor, slopes: Tensor) ->
         weights.append(safe_divide(_dot(move, slopes), _dot(move, fall))[..., None])
         slopes = slopes - weights[-1] * fall
     lengths, (move, fall) = safe_divide(1.0, bend + WEAKEST * bend.mean(-1, keepdim=True))[:, None], pairs[0]
-    scale = safe_divide(_dot(move, fall), _dot(fall, lengths * fall))[..., None]
+    scale = STRETCH * safe_divide(_dot(move, fall), _dot(fall, lengths * fall))[..., None]
     steps = torch.where(scale > 0, scale, 1.0) * lengths * slopes
     for (move, fall), weight in zip(pairs[::-1], weights[::-1], strict=True):
         steps = steps + (weight - safe_divide(_dot(fall, steps), _dot(move, fall))[..., None]) * move

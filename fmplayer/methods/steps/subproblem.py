@@ -54,7 +54,7 @@ class Subproblem:
 
     @property
     def warm(self) -> Tensor:
-        return self.solution.multipliers.rows.detach() * self.solution.solved[:, None]
+        return self.solution.warm
 
     def step(self, evaluation: Evaluation) -> Tensor:
         """The step of the precoders, ``(B, S, N, n, d)``."""

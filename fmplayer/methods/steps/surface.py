@@ -41,16 +41,21 @@ def scaled_turns(allowed: CoefficientSet, tuning: Tensor, gradients: Tensor, len
 
 
 def alternate_surface(
-    links: Links, evaluation: Evaluation, bounds: Bounds, surrogate: Surrogate, options: Options
-) -> Variables:
-    """The paper's step: the surrogate's optimum over a convex relaxation of the set, projected onto the set."""
+    links: Links, evaluation: Evaluation, bounds: Bounds, surrogate: Surrogate, warm: Tensor, options: Options
+) -> tuple[Variables, Tensor]:
+    """The paper's step: the surrogate's optimum over a convex relaxation of the set, projected onto the set.
+
+    It comes with the next `warm` multipliers.
+    """
     surface, variables = links.surface, evaluation.variables
     assert surface is not None and variables.tuning is not None
     now = surface.allowed.coefficients(variables.tuning)
     to_ris, from_ris = links.by_message(surface.to_ris, 2), links.by_decoding(surface.from_ris, 2)
     incident, elements = to_ris @ variables.precoders, now.shape[1]
-    slope = torch.einsum("bslrm,bqseljrd,bsjmd->bqlm", from_ris.conj(), bounds.slope, incident.conj()).flatten(1, 2)
-    factor = torch.einsum("bqseljfr,bslrm,bsjmd->bqlsejfdm", bounds.factor, from_ris, incident)
+    slope = torch.einsum("bqseljrd,bsjmd->bqslrm", bounds.slope, incident.conj())
+    slope = torch.einsum("bqslrm,bslrm->bqlm", slope, from_ris.conj()).flatten(1, 2)
+    factor = torch.einsum("bqseljfr,bslrm->bqseljfm", bounds.factor, from_ris)
+    factor = torch.einsum("bqseljfm,bsjmd->bqlsejfdm", factor, incident)
     picks = torch.eye(2 * elements, dtype=surrogate.base.dtype, device=now.device)
     quadratics = SurfaceQuadratics(
         shift=surrogate.quadratics.shift[:, : slope.shape[1]],
@@ -62,9 +67,10 @@ def alternate_surface(
     energy, least = (now.conj() * now).real, surface.allowed.least_energy
     offset = 1 - energy if least is None else torch.cat([1 - energy, energy - least], dim=1)
     relaxed = surrogate.within(quadratics, offset, picks[: offset.shape[1]])
-    solution = options.backend.engine(relaxed, None, EXACT)
+    solution = options.backend.engine(relaxed, warm, EXACT)
     split = None if variables.split is None else shares_after(evaluation, relaxed, solution)
-    return replace(variables, tuning=surface.allowed.project(now + solution.step[:, 0, :, 0]), split=split)
+    tuning = surface.allowed.project(now + solution.step[:, 0, :, 0])
+    return replace(variables, tuning=tuning, split=split), solution.warm
 
 
 def surface_gradient(links: Links, evaluation: Evaluation, subproblem: Subproblem) -> Tensor:
