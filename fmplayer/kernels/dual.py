@@ -340,9 +340,10 @@ def _solve_on_simplices(form: Form, work: Equations) -> None:
     matrix, right, border, groups = work.matrix, work.right, work.border, form.group_count
     for group in range(groups):
         largest = spread(0.0)
+        fill(border[group], 0.0)  # or a lane would hand the NaN of one draw on to the next
         for row in range(len(form.groups)):
-            border[group, row] = work.scale[row] if form.groups[row] == group else spread(0.0)
-            largest = maximum(largest, border[group, row])
+            if form.groups[row] == group:
+                border[group, row], largest = work.scale[row], maximum(largest, work.scale[row])
         for unknown in range(len(matrix)):
             right[unknown, 1 + group] = border[group, unknown] = border[group, unknown] / largest
     add_gram(matrix, spread(1.0), border)

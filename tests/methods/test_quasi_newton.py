@@ -59,6 +59,17 @@ def test_a_draw_does_not_depend_on_its_batch(goal):
     torch.testing.assert_close(part.value, whole.value[9:], rtol=1e-6, atol=0)
 
 
+@pytest.mark.parametrize("goal", ["max-delay", "min-ee"])
+def test_a_draw_with_barely_positive_rates_leaves_no_trace_on_those_after_it(goal):
+    links = gaussian(0, 120, 2, 2, 3), gaussian(1, 120, 6, 3), gaussian(2, 120, 2, 2, 6), torch.logspace(4, -2, 120)
+
+    def solved(H, to_ris, from_ris, noise):
+        system = fmp.Downlink(H, power=1.0, noise=noise[:, None], blocklength=256, ris=fmp.RIS(to_ris, from_ris))
+        return fmp.solve(system, goal).value
+
+    torch.testing.assert_close(solved(*links)[60:], solved(*(part[60:] for part in links)), rtol=1e-5, atol=0)
+
+
 @pytest.mark.parametrize("goal", ["sum-delay", "min-see"])
 def test_many_elements_take_few_steps(goal):
     result = fmp.solve(in_cell(draws=4, elements=256), goal)

@@ -6,8 +6,6 @@ from torch import Tensor
 from ..._linalg import energy, safe_divide
 from ...systems.links import Links
 from ...systems.ris import random_phases
-from ...systems.surfaces.surface import Surface
-from ...systems.topology import Topology
 from ..options import Options
 from ..steps import quasi_newton
 from ..task import Task
@@ -16,28 +14,34 @@ from .streams import chooses_streams
 
 ALIGNMENTS = 8
 CLIMBS, MOMENTUM, STEP_SIZE = 20, 0.75, 1.2
-"""The moves on the stand-in, each of which costs a fraction of a true step."""
+"""The moves on the dual uplink, each of which costs a fraction of a true step."""
 LEAST_RATE = 1e-12
 
 
 def first_tuning(task: Task, options: Options) -> Tensor | None:
-    """The stand-in serves every stream, so it misleads where some must go. Stored weights expect the alignment."""
+    """A tuning that raises the product of the users' own channel gains, and then that of their `dual_rates`.
+
+    Those serve every stream, so they would mislead where some must go. And stored weights expect the first part alone.
+    """
     if task.links.surface is None:
         return None
-    climbs = quasi_newton.applies(task, options) and not chooses_streams(task)
-    return (_climbed if climbs else _aligned)(mean_links(task.links), options)
+    links, allowed, repeat = mean_links(task.links), task.links.surface.allowed, options.backend.repeat
+    tuning = allowed.from_phases(torch.ones_like(task.links.surface.to_ris[:, 0, 0, :, 0]))
+    tuning = repeat([_align] * ALIGNMENTS, tuning, links)
+    if not quasi_newton.applies(task, options) or chooses_streams(task):
+        return allowed.project(tuning)
+    return repeat([_climb] * CLIMBS, (tuning, torch.zeros_like(tuning), torch.ones_like(links.penalty)), links)[0]
 
 
-def _climbed(links: Links, options: Options) -> Tensor:
-    """A tuning that raises the product of the users' `dual_rates`.
-
-    It starts from a chirp, as equal phases are a stationary point if the channels are real.
-    """
-    assert links.surface is not None
-    chirp = torch.arange(1, links.surface.elements + 1, dtype=torch.float64, device=links.penalty.device).square()
-    tuning = links.surface.allowed.from_phases(torch.exp(1j * chirp)).expand(len(links), -1)
-    first = tuning, torch.zeros_like(tuning), torch.ones_like(links.penalty)
-    return options.backend.repeat([_climb] * CLIMBS, first, links)[0]
+def _align(tuning: Tensor, links: Links) -> Tensor:
+    """A step of the power method."""
+    surface, (receivers, arrays) = links.surface, links.channels.shape[3:5]
+    assert surface is not None
+    own = links.penalty.new_zeros(receivers, arrays)
+    own[list(links.topology.receivers), list(links.topology.arrays[: links.users])] = 1
+    channels = (links.channels + surface.reflect(tuning))[:, :, 0]
+    weighted = channels * safe_divide(own, energy(channels).sum(1, keepdim=True))[..., None, None]
+    return surface.allowed.aligned(tuning, surface.pull(weighted, range(receivers), range(arrays)).sum(1))
 
 
 def _climb(course: tuple[Tensor, Tensor, Tensor], links: Links) -> tuple[Tensor, Tensor, Tensor]:
@@ -48,23 +52,6 @@ def _climb(course: tuple[Tensor, Tensor, Tensor], links: Links) -> tuple[Tensor,
     slope, bend = allowed.free(tuning, gradient, allowed.direction(tuning, gradient)), allowed.magnitudes(gradient)
     after = allowed.moved(tuning, safe_divide(STEP_SIZE, bend + bend.mean(-1, keepdim=True)) * slope + MOMENTUM * move)
     return after, after - tuning, 1 / rates.clamp(min=LEAST_RATE)
-
-
-def _aligned(links: Links, options: Options) -> Tensor:
-    """A tuning that raises the product of the users' own channel gains, by a few steps of the power method."""
-    surface, direct = links.surface, links.channels[:, :, 0]
-    assert surface is not None
-    ones = surface.allowed.from_phases(torch.ones_like(surface.to_ris[:, 0, 0, :, 0]))
-    return surface.allowed.project(options.backend.repeat([_align] * ALIGNMENTS, ones, direct, surface, links.topology))
-
-
-def _align(tuning: Tensor, direct: Tensor, surface: Surface, topology: Topology) -> Tensor:
-    receivers, arrays = direct.shape[2:4]
-    own = direct.real.new_zeros(receivers, arrays)
-    own[list(topology.receivers), list(topology.arrays[: topology.users])] = 1
-    channels = direct + surface.reflect(tuning)[:, :, 0]
-    weighted = channels * safe_divide(own, energy(channels).sum(1, keepdim=True))[..., None, None]
-    return surface.allowed.aligned(tuning, surface.pull(weighted, range(receivers), range(arrays)).sum(1))
 
 
 def random_tuning(links: Links, generator: torch.Generator) -> Tensor:
