@@ -109,6 +109,17 @@ def test_at_an_extreme_snr_the_phases_are_as_good_as_those_of_a_moderate_one():
     assert (fmp.solve(system, "sum-rate").value > 0.998 * held.value).all()
 
 
+def test_a_run_that_stalls_is_finished_by_the_single_loop(monkeypatch):
+    ris = fmp.RIS(gaussian(1, 12, 6, 3), gaussian(2, 12, 2, 2, 6))
+    system = fmp.Downlink(gaussian(0, 12, 2, 2, 3), power=1.0, noise=1e-5, ris=ris)
+    result = fmp.solve(system, "max-mse")
+    monkeypatch.setattr("fmplayer.methods.starts.neighbours.SHORT_STEPS", 0)
+    stalled = fmp.solve(system, "max-mse")
+    assert result.converged.all() and not stalled.converged.all()
+    assert (result.value <= stalled.value).all()
+    assert_monotone(result, "max-mse")
+
+
 def test_a_minimum_of_efficiencies_does_not_zigzag_between_the_surface_and_the_receivers():
     system = fmp.Downlink(fmp.channels.paper_cell(2, 3, 4, 4, elements=20), power=10.0, blocklength=256)
     assert fmp.solve(system, "min-ee", max_iterations=150).converged.all()

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor
 
 from ..._batch import positions, take
+from ...result import Status
 from ..loop import RUNNING
 from ..options import Options
+from ..steps import quasi_newton
 from ..task import Outcome, Task, switchable_messages
 from .candidates import default_start
 from .feasibility import run_from
@@ -17,6 +19,7 @@ WEAK, TAXED = 0.6, 3.0
 the c of the rate, where dispersion takes a large part of what is received."""
 CLEAR_GAIN = 10.0
 """In tolerances. A smaller gain may be that of stopping a little later at the same optimum."""
+SHORT_STEPS = 500
 
 
 def without_weak_messages(task: Task, outcome: Outcome, options: Options) -> Outcome:
@@ -50,6 +53,21 @@ def without_weak_messages(task: Task, outcome: Outcome, options: Options) -> Out
         if len(won):
             outcome = outcome.patched(active, continued(*take((before, after), won)))
     return outcome
+
+
+def past_stalls(task: Task, outcome: Outcome, options: Options) -> Outcome:
+    """Go on with the single loop where a surface's quasi-Newton steps have stalled.
+
+    In a minimum at high SNR, the nulls towards a user with a low price are too loosely solved to give its gradient.
+    """
+    if not quasi_newton.applies(task, options) or not len(stalled := positions(outcome.status == Status.STALLED)):
+        return outcome
+    part, before = take((task, outcome), stalled)
+    single = options._replace(inexact=False, max_iterations=min(SHORT_STEPS, options.max_iterations))
+    after = options.backend.ascend(part, before.iterate.variables, single)
+    after = replace(after, status=torch.where(after.status == Status.CONVERGED, after.status, before.status))
+    won = positions(after.iterate.feasible & (before.iterations + after.iterations <= options.max_iterations))
+    return outcome.patched(stalled[won], continued(*take((before, after), won))) if len(won) else outcome
 
 
 def with_better_order(task: Task, outcome: Outcome, options: Options) -> Outcome:

@@ -18,7 +18,7 @@ from ..task import Outcome, Task
 from .candidates import default_start, further_starts, given_start, least_starts
 from .continuation import from_lower_snr
 from .feasibility import run_from
-from .neighbours import with_better_order, without_weak_messages
+from .neighbours import past_stalls, with_better_order, without_weak_messages
 from .nominal import private_links
 from .stream_choices import is_crowded, one_stream_fewer
 from .stream_moves import can_move, with_better_streams
@@ -41,6 +41,7 @@ def best_of_starts(task: Task, init: Variables | None, starts: int, seed: int, o
             outcome = outcome.patched(better, take(further, better))
     if init is None and outcome.iterate.variables.order is not None:
         outcome = with_better_order(task, outcome, options)
+    outcome = past_stalls(task, outcome, options)
     return outcome.lasting(max(outcome.iterations.tolist()) + 1)
 
 
