@@ -197,7 +197,7 @@ def _equal(first: Any, second: Any) -> Tensor:
 def _magnitude(tensor: Tensor) -> Tensor:
     """Its gradient at zero is zero, as in torch."""
     size = (tensor.conj() * tensor).real.sqrt() if tensor.is_complex() else _where(tensor < 0, -tensor, tensor)
-    return _where(size == 0, 0.0, size)
+    return _where(size == 0, 0.0, size) if RECORDER.get().differentiable else size
 
 
 @records("angle")

@@ -51,6 +51,21 @@ def test_values_and_gradients_are_torchs(name):
     torch.testing.assert_close(gradients(found, inputs), gradients(expected, inputs), rtol=1e-10, atol=1e-11)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_products_keep_their_meaning_with_any_signs_and_zeros(seed):
+    length, generator = 1 + seed % 4, torch.Generator().manual_seed(seed)
+    signs = (2 * torch.randint(2, (4, 8, length if seed % 3 else 1), generator=generator) - 1).double()
+    signs = signs * (torch.rand(signs.shape, generator=generator) > 0.1)
+
+    def products(A, B):
+        A, B = (torch.complex(each.real * signs[at], each.imag * signs[at + 1]) for at, each in ((0, A), (2, B)))
+        return A @ B.mT, A.real @ B.imag.mT, A * B * A
+
+    inputs = gaussian(0, 3, 8, length).requires_grad_(), gaussian(1, 3, 8, length).requires_grad_()
+    found, expected = replayed([Callee.of(products)], None, inputs)[0], products(*inputs)
+    torch.testing.assert_close((found, gradients(found, inputs)), (expected, gradients(expected, inputs)))
+
+
 @pytest.mark.parametrize("size", [1, 2, 7, 8, 21, 100])
 def test_the_sorting_network_is_stable(size):
     x = (2 * gaussian(size, 40, size).real).round()

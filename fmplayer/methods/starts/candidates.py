@@ -12,7 +12,7 @@ from ...systems.links import Variables
 from ..options import Options
 from ..task import Task
 from .nominal import Nominal, tilted
-from .sharing import first_order
+from .sharing import starting_order
 from .streams import (
     adjust,
     all_streams,
@@ -29,7 +29,7 @@ from .zero_forcing import own_gains
 def nominal_at(task: Task, options: Options, tuning: Tensor | None = None, order: Tensor | None = None) -> Nominal:
     """The nominal view, by default with the first tuning and the first order."""
     tuning = first_tuning(task, options) if tuning is None else tuning
-    return Nominal.of(task, tuning, first_order(task, tuning) if order is None else order)
+    return Nominal.of(task, tuning, starting_order(task, tuning) if order is None else order)
 
 
 def default_start(task: Task, options: Options, tuning: Tensor | None = None, order: Tensor | None = None) -> Variables:

@@ -1,11 +1,11 @@
-"""Moves from one local optimum to another, which no step makes."""
+"""Ways on from the end of a run: to another local optimum, which no step reaches, or out of a stall."""
 
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ..._batch import positions, take
+from ..._batch import choose, positions, take
 from ...result import Status
 from ..loop import RUNNING
 from ..options import Options
@@ -20,6 +20,7 @@ the c of the rate, where dispersion takes a large part of what is received."""
 CLEAR_GAIN = 10.0
 """In tolerances. A smaller gain may be that of stopping a little later at the same optimum."""
 SHORT_STEPS = 500
+"""The most that the single loop takes after a stall."""
 
 
 def without_weak_messages(task: Task, outcome: Outcome, options: Options) -> Outcome:
@@ -65,7 +66,8 @@ def past_stalls(task: Task, outcome: Outcome, options: Options) -> Outcome:
     part, before = take((task, outcome), stalled)
     single = options._replace(inexact=False, max_iterations=min(SHORT_STEPS, options.max_iterations))
     after = options.backend.ascend(part, before.iterate.variables, single)
-    after = replace(after, status=torch.where(after.status == Status.CONVERGED, after.status, before.status))
+    best = choose(after.iterate.value > before.iterate.value, after.iterate, before.iterate)
+    after = replace(after, iterate=best, status=choose(after.status == Status.CONVERGED, after.status, before.status))
     won = positions(after.iterate.feasible & (before.iterations + after.iterations <= options.max_iterations))
     return outcome.patched(stalled[won], continued(*take((before, after), won))) if len(won) else outcome
 

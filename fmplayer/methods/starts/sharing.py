@@ -66,7 +66,7 @@ def _blended(task: Task, private: Tensor, directions: Tensor, emphasis: Tensor) 
 
 
 @torch.no_grad()
-def first_order(task: Task, tuning: Tensor | None) -> Tensor | None:
+def starting_order(task: Task, tuning: Tensor | None) -> Tensor | None:
     """The order ``(B, K)`` to start from, if the solver is to choose one.
 
     In a downlink the weakest user is first. In an uplink the strongest is, but the heavier user of a weighted sum rate
