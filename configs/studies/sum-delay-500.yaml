@@ -22,6 +22,10 @@ schemes:
   Unit modulus: {ris: unit-modulus}
   Coupled: {ris: coupled}
   Discrete, 8 phases: {ris: discrete, levels: 8}
+  Disc (mm): {ris: disc, method: mm, tolerance: 1e-4}
+  Unit modulus (mm): {ris: unit-modulus, method: mm, tolerance: 1e-4}
+  Coupled (mm): {ris: coupled, method: mm, tolerance: 1e-4}
+  Discrete (mm): {ris: discrete, levels: 8, method: mm, tolerance: 1e-4}
 
 plots:
   value: {log_y: true}

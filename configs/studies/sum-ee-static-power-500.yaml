@@ -19,6 +19,7 @@ schemes:
   No surface: {ris: none}
   Random: {ris: random}
   Optimised (disc): {ris: disc}
+  Optimised by mm: {ris: disc, method: mm, tolerance: 1e-4}
 
 plots:
   value: {log_x: true, log_y: true}

@@ -22,5 +22,6 @@ schemes:
   No surface: {ris: none}
   Random: {ris: random}
   Optimised (disc): {ris: disc}
+  Optimised by mm: {ris: disc, method: mm, max_iterations: 2000}
 
 plots: [value, difference]

@@ -4,6 +4,7 @@ model:
   objective: sum-delay
   layers: 3
   rounds: 8
+  width: 16
   learning_rate: 0.003
 data:
   generator: rayleigh
