@@ -18,7 +18,7 @@ from .tables import Ratio, Table
 
 TOLERANCES, MAX_ITERATIONS = (1e-4, 1e-6), 5000
 """The rival's stopping rules."""
-STEPS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 2000)
+STEPS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 2000)
 
 
 def alternation(effort: Effort) -> Iterator[Table]:
@@ -54,6 +54,7 @@ def _row(
         "Its iterations": round(float(iterations.double().mean())),
         "Its rate": rate,
         "fmplayer to that rate": 1e3 * equal / draws,
+        "In steps": steps,
         "Speed-up": Ratio(slow / equal),
         "fmplayer converged": 1e3 * whole / draws,
         "Steps": round(float(result.iterations.double().mean())),

@@ -3,9 +3,9 @@ seed_everything: 0
 model:
   objective: sum-delay
   layers: 0  # A step of the solver costs as much as five moves of the surface, and gains less.
-  rounds: 4
+  rounds: 3
   surface_rounds: 8
-  width: 16
+  width: 12
   learning_rate: 0.001
 data:
   generator: paper-cell

@@ -14,10 +14,10 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-import torch
 from numba import njit, typeof
 from torch import Tensor
 
+from .._threads import given_threads
 from .builder import POLL, compiler_lock
 from .cache import KernelCache, find, writable_folder
 from .lanes import WIDTH
@@ -38,7 +38,7 @@ def run(entry: Callable[..., None], draws: int, work: int, *arguments: Any) -> N
     compiled, counter = _dispatcher(entry), np.zeros(1, np.int64)
     if not compiled.overloads:
         _load_or_compile(compiled, tuple(map(typeof, (counter, *arguments))))
-    threads = min(torch.get_num_threads(), -(-draws // WIDTH), 1 + draws * work // THREAD_WORK)
+    threads = min(given_threads(), -(-draws // WIDTH), 1 + draws * work // THREAD_WORK)
     takes_part, helpers = draws * work < BRIEF_WORK, []
     try:
         for _ in range(threads - takes_part):

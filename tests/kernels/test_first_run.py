@@ -116,14 +116,10 @@ def test_a_first_solve_is_native_and_starts_one_builder(cold, started):
     assert started == [cold]
 
 
-def test_a_core_is_left_to_the_builder_for_the_time_of_the_call():
-    process, before = first_run.FirstRun(has_builder=True), torch.get_num_threads()
-    torch.set_num_threads(3)
-    with process.leaving_a_core(True):
-        during = torch.get_num_threads()
-    after = torch.get_num_threads()
-    torch.set_num_threads(before)
-    assert (during, after) == (2, 3)
+def test_a_core_is_left_to_the_builder(monkeypatch):
+    monkeypatch.setattr(sizing, "FIRST_RUN", first_run.FirstRun(has_builder=True))
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    assert [sizing.threads_for_torch(asked, "native", 4096, 1) for asked in ("auto", "native")] == [2, 3]
 
 
 def test_long_work_waits_and_a_complete_cache_is_taken(cold, started):

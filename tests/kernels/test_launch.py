@@ -35,6 +35,21 @@ def test_threads_follow_torch_and_change_no_digit(threads, monkeypatch):
     assert used and torch.equal(shared.precoders, alone.precoders) and torch.equal(shared.history, alone.history)
 
 
+def test_torch_has_one_thread_during_a_small_solve_and_gets_the_others_back(threads, monkeypatch):
+    seen = []
+
+    def failing(*arguments):
+        seen.append((torch.get_num_threads(), launch.given_threads()))
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("fmplayer.methods.batching.driver.solve_reduced", failing)
+    threads(3)
+    for engine in ("compiled", "native"):
+        with pytest.raises(KeyboardInterrupt):
+            fmp.solve(downlink(4), "sum-rate", engine=engine)
+    assert seen == [(1, 3), (3, 3)] and torch.get_num_threads() == 3
+
+
 def solve_in_worker(seeds):
     # Only the kernels get two threads: torch's own do not survive a fork, which is why a worker has one.
     with mock.patch("torch.get_num_threads", lambda: 2):

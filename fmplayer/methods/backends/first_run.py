@@ -2,11 +2,7 @@
 
 import logging
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
-
-import torch
 
 from ..._names import check_name
 from ..._transforms import is_transformed
@@ -34,18 +30,9 @@ class FirstRun:
             self.answered += max(draws, LEAST_COUNTED)
         return self.is_over
 
-    @contextmanager
-    def leaving_a_core(self, is_automatic: bool) -> Iterator[None]:
-        """Spare the builder one of torch's threads. They spin on each other, and crawl if one must share its core."""
-        threads = torch.get_num_threads()
-        if not is_automatic or self.is_over or not self.has_builder or threads == 1:
-            yield
-            return
-        torch.set_num_threads(threads - 1)
-        try:
-            yield
-        finally:
-            torch.set_num_threads(threads)
+    @property
+    def is_building(self) -> bool:
+        return self.has_builder and not self.is_over
 
     def _waits_or_has_them(self, work: int) -> bool:
         from ...kernels import builder, cache  # only now, as Numba is slow to load

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from ..._batch import map_tensors, tensors, wants_gradient
+from ..._threads import torch_threads
 from ..._transforms import first_order, on_inputs_device, refuse_tangents
 from ...objectives.goal import Goal
 from ...objectives.lowering import lower_goal
@@ -15,13 +16,12 @@ from ...systems.designs import checked_design, in_precision, lift_precoders, low
 from ...systems.links import Links
 from ...systems.lowering import lower_system
 from ...systems.system import System, checked_system
-from ..backends.first_run import FIRST_RUN
 from ..options import Options
 from ..starts.candidates import given_start
 from ..task import Outcome, Task
 from .gathering import Gathering
 from .reduction import Solver, solve_reduced
-from .sizing import sized
+from .sizing import sized, threads_for_torch
 
 
 def streams_for(system: System, goal: Goal) -> tuple[int, ...]:
@@ -56,12 +56,11 @@ def drive(
     if init is not None:
         design = checked_design(system, "init", init, batch, max(streams))
         batch = design.batch
-    is_automatic = options.engine == "auto"
     engine, size = sized(system, goal, streams, options, batch.numel() * copies)
+    threads = threads_for_torch(options.engine, engine, size, batch.numel() * copies)
     options, total, size = options._replace(engine=engine), batch.numel(), max(1, size // copies)
-    gathering: Gathering | None = None
-    for start in range(0, total, size):
-        draws = Draws(batch, start, min(start + size, total), device)
+
+    def solved(draws: Draws) -> Result:
         links, baseline = lower_system(system, draws, streams, seed=seed, for_mse="mse" in goal.metrics)
         task, first = Task(links, lower_goal(goal, draws, system.users)), None
         if design is not None:
@@ -70,9 +69,14 @@ def drive(
         refuse_tangents(tensors((task, first)))
         if links.radius is not None and wants_gradient((task, first)):
             check_system(system, ["gradients"])
-        with FIRST_RUN.leaving_a_core(is_automatic):
-            outcome = first_order(solve_reduced(*first_order((task, first)), options, solver))
-        part = in_precision(system, _result(system, links, draws, outcome, baseline, goal.minimised))
+        outcome = first_order(solve_reduced(*first_order((task, first)), options, solver))
+        return in_precision(system, _result(system, links, draws, outcome, baseline, goal.minimised))
+
+    gathering: Gathering | None = None
+    for start in range(0, total, size):
+        draws = Draws(batch, start, min(start + size, total), device)
+        with torch_threads(threads):
+            part = solved(draws)
         if total > size:
             gathering = gathering or Gathering(part, total)
             gathering.add(part, draws)

@@ -19,6 +19,8 @@ from ..backends.first_run import FIRST_RUN, has_kernels
 from ..options import Options
 
 MOST_DRAWS = 4096
+SMALL_SYSTEMS = 256
+"""At least so many fit a chunk."""
 MOST_ENTRIES = 2**28
 """For one draw, or for the eight that the kernels always hold: 4 GiB."""
 KERNEL_DRAWS = 8
@@ -63,6 +65,17 @@ def sized(system: System, goal: Goal, streams: tuple[int, ...], options: Options
     entries = max(entries, options.max_iterations // 4)  # the history
     least = 2 * KERNEL_DRAWS if engine == "compiled" and system.ris is None else 1
     return engine, min(MOST_DRAWS, max(least, CHUNK_ENTRIES // entries))
+
+
+def threads_for_torch(asked: str, engine: str, size: int, draws: int) -> int:
+    """All, unless a builder needs a core, or the kernels do the work and torch has only small tensors.
+
+    Args:
+        asked: The user's engine, for which `sized` gave this `engine` and `size`.
+    """
+    if engine == "compiled" and size >= max(SMALL_SYSTEMS, 2 * draws):
+        return 1
+    return max(1, torch.get_num_threads() - (asked == "auto" and FIRST_RUN.is_building))
 
 
 def _sized_for_worst_case(system: System, engine: str, antennas: int) -> tuple[str, int]:
