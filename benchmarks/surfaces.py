@@ -18,6 +18,7 @@ from .tables import Ratio, Table
 
 TOLERANCES, MAX_ITERATIONS = (1e-4, 1e-6), 5000
 """The rival's stopping rules."""
+TURNS = 7
 STEPS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 2000)
 
 
@@ -40,12 +41,20 @@ def _row(
     system = fmp.Downlink(links[0], power=1.0, ris=fmp.RIS(*links[1:]))
     given = list(zip(links[0][:, :, 0].numpy(), links[1].numpy(), links[2][:, :, 0].numpy(), strict=True))
     alternating.solve(*given[0], tolerance, 1)
-    slow, found = effort.clock(lambda: [alternating.solve(*draw, tolerance, MAX_ITERATIONS) for draw in given])
+
+    def rival() -> list[tuple[np.ndarray, np.ndarray, int]]:
+        return [alternating.solve(*draw, tolerance, MAX_ITERATIONS) for draw in given]
+
+    slow, found = effort.clock(rival)
     precoders, theta, iterations = (torch.from_numpy(np.array(part)) for part in zip(*found, strict=True))
     rate = float(fmp.metrics.rate(system, precoders.mT[..., None], ris_coefficients=theta).sum(-1).mean())
     solve = partial(fmp.solve, system, "sum-rate", engine="compiled")
     steps = next((count for count in STEPS if solve(max_iterations=count).value.mean() >= rate), STEPS[-1])
-    (equal, _), (whole, result) = effort.clock(partial(solve, max_iterations=steps)), effort.clock(solve)
+    stopped, (whole, result) = partial(solve, max_iterations=steps), effort.clock(solve)
+    turns = [(slow, effort.clock(stopped)[0])]
+    if slow < effort.clock.seconds:  # The machine's pace drifts, so brief runs take turns.
+        turns += [(effort.clock(rival)[0], effort.clock(stopped)[0]) for _ in range(TURNS - 1)]
+    slow, equal = np.median(turns, axis=0)
     return {
         "Elements": elements,
         "Watts": power,

@@ -82,16 +82,22 @@ def make_iterates(
 
 @kernel
 def next_runnable(counter: np.ndarray, scores: Rows, rule: Rule, outcome: np.ndarray, history: np.ndarray) -> int:
-    """Claim draws until one wants a step. Each gets its first status and value on the way."""
+    """Claim draws until one wants a step."""
     while True:
         draw = claim(counter, 1)
         if draw >= len(scores):
             return NOBODY
-        feasible = scores[draw, IN_DOMAIN] > 0 and scores[draw, MARGIN] >= 0
-        status = FAILED if np.isnan(scores[draw, VALUE]) else RUNNING if feasible else INFEASIBLE
-        outcome[0, draw], outcome[1, draw], history[0, draw] = status, 0, scores[draw, VALUE]
-        if status == RUNNING and rule.max_iterations:
+        if begins(draw, scores, rule, outcome, history):
             return draw
+
+
+@kernel
+def begins(draw: int, scores: Rows, rule: Rule, outcome: np.ndarray, history: np.ndarray) -> bool:
+    """Give a draw its first status and value, and say whether it wants a step."""
+    feasible = scores[draw, IN_DOMAIN] > 0 and scores[draw, MARGIN] >= 0
+    status = FAILED if np.isnan(scores[draw, VALUE]) else RUNNING if feasible else INFEASIBLE
+    outcome[0, draw], outcome[1, draw], history[0, draw] = status, 0, scores[draw, VALUE]
+    return status == RUNNING and rule.max_iterations > 0
 
 
 def ascend(

@@ -9,11 +9,11 @@ import numpy as np
 
 from ..constants import DETOURS, INNER_STEPS, LEAST_TRUST, RAMP, RESOLUTION, RETREAT, WARY
 from .dual import Form
-from .entries import NOBODY, Fields, next_runnable
+from .entries import NOBODY, Fields, begins
 from .lanes import WIDTH, Lanes, Mask, any_lane, maximum, minimum, spread, where
 from .links import Sizes, Topology
 from .matrices import inner
-from .memory import STOP, by_lane, complexes, copy, copy_where, fill, kernel, load, reals, store
+from .memory import STOP, by_lane, claim, complexes, copy, copy_where, fill, kernel, load, reals, store
 from .quasi_newton import Course, new_course, next_trial
 from .step import CONVERGED, RUNNING, STALLED, STATUS, STEPS, Rule, State, advance, new_state, restart
 from .subproblem import Subproblem, new_subproblem
@@ -71,7 +71,8 @@ def ascend_surface(
 ) -> None:
     """Like `entries.ascend`. `given` holds the fields of `Surface`, and last the tunings, which are improved in place.
 
-    The rule is for the precoders' ascent, and `tolerance` for the whole run.
+    Of the `iterates` only the variables are read. The rule is for the precoders' ascent, and `tolerance` for the
+    whole run.
     """
     task, state = new_task(topology, layout, sizes), new_state(topology, form, sizes)
     subproblem = new_subproblem(topology, layout, form, sizes, task.links.weights, rule.first_turn < np.inf, True)
@@ -79,25 +80,30 @@ def ascend_surface(
     best, surface = new_iterate(topology, sizes), new_surface(elements, sizes)
     course = new_course(elements, sizes, form, len(work.turn.torque))
     tuning, flags = complexes(surface.tuning.shape), reals((VERDICT + 1,))
-    run = Run(state, surface, course, best, tuning, flags)
+    run, starts = Run(state, surface, course, best, tuning, flags), len(outcome[0])
     held, moving, marks = np.full(WIDTH, NOBODY), np.empty(WIDTH, np.int64), by_lane(flags)
     while True:
         for lane in range(WIDTH):
             moving[lane] = NOBODY
-            if held[lane] == NOBODY and counter[0] < len(outcome[0]):
-                held[lane] = moving[lane] = next_runnable(counter, iterates[4], rule, outcome, history)
+            if held[lane] == NOBODY and counter[0] < starts:
+                claimed = claim(counter, 1)
+                held[lane] = moving[lane] = claimed if claimed < starts else NOBODY
             marks[HELD, lane], marks[FRESH, lane] = held[lane] != NOBODY, moving[lane] != NOBODY
             marks[INDEX, lane] = outcome[1, max(held[lane], 0)]
         if not any_lane(flags[HELD] > 0.0) or counter[0] >= STOP:
             return
-        fresh = flags[FRESH] > 0.0
-        if any_lane(fresh):
-            load_task(task, links, table, moving)
-            load_iterate(best, iterates, moving)
-            load_surface(surface, links[0], given, moving)
+        if any_lane(flags[FRESH] > 0.0):
+            draws = moving // (starts // len(links[0]))
+            load_task(task, links, table, draws)
+            load_surface(surface, links[0], given, draws)
             load(tuning, given[3], moving)
-            _return_to_best(elements, task, run, fresh)
-            flags[TRUST] = where(fresh, 1.0, flags[TRUST])
+            load_iterate(work.candidate, iterates, moving)
+            _begin(topology, layout, elements, task, run, work.candidate)
+            store_iterate(best, iterates, moving)
+            for lane in range(WIDTH):
+                if moving[lane] != NOBODY and not begins(moving[lane], iterates[4], rule, outcome, history):
+                    held[lane] = NOBODY
+            continue
         for _ in range(ROUND):
             running, steps = (flags[HELD] > 0.0) & (flags[ENDED] == NO_STEP), state.controls[STEPS]
             spent = (RAMP * (steps + 1.0) > flags[INDEX] * flags[INDEX]) & _is_feasible(state.iterate)
@@ -117,6 +123,18 @@ def ascend_surface(
                     moving[lane], held[lane] = draw, NOBODY
         store_iterate(best, iterates, moving)
         store(tuning, given[3], moving)
+
+
+@kernel
+def _begin(topology: Topology, layout: Layout, elements: Elements, task: Task, run: Run, start: Iterate) -> None:
+    """Let the fresh lanes begin at their tuning and the variables of `start`."""
+    fresh = run.flags[FRESH] > 0.0
+    copy_where(fresh, run.surface.tuning, run.tuning)
+    reflect(elements, run.surface, fresh, task.links.channels)
+    make_iterate(topology, layout, task, start)
+    choose_iterate(fresh, run.best, start)
+    _return_to_best(elements, task, run, fresh)
+    run.flags[TRUST] = where(fresh, 1.0, run.flags[TRUST])
 
 
 @kernel

@@ -2,6 +2,7 @@
 
 import cmath
 import math
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -56,14 +57,15 @@ class CompiledBackend(RecordedBackend):
 
     def ascend(self, task: Task, variables: Variables, options: Options) -> Outcome:
         draws = variables.precoders.shape[0]
-        if any(part is not None for part in (variables.tuning, variables.order, task.links.support)):
+        if any(part is not None for part in (variables.order, task.links.support)):
             task = repeated(task, draws // len(task))  # Otherwise the kernels let a draw's starts share its links.
         nested = quasi_newton.applies(task, options) and _takes_surface(task.links)
-        links, layout = task.links.at(variables.tuning) if nested else task.links, task.table.layout
+        links, layout = replace(task.links, surface=None) if nested else task.links, task.table.layout
         if options.method == "dinkelbach" or not _applies(links, task.table, variables):
             return super().ascend(task, variables, options)
         problem = _problem(Task(links, task.table), variables.order)
-        iterates = _make_iterates(problem, draws, links.confined(variables.precoders), variables.split)
+        first = _new_iterates if nested else _make_iterates
+        iterates = first(problem, draws, links.confined(variables.precoders), variables.split)
         accuracy, plain = INEXACT if options.inexact and not layout.constrained else EXACT, options.method == "mm"
         turn = math.inf if plain else float(first_turn(links, options.streams_are_off))
         balance = math.inf if plain else float(first_balance(task))
@@ -76,7 +78,7 @@ class CompiledBackend(RecordedBackend):
             form = form._replace(free=links.users)
         work, tuning = max(100, options.max_iterations // 20) * _work(problem[0], problem[2]), None
         if nested:
-            tuning = _ascend_surface(task, variables, form, rule, work, (iterates, outcome, history))
+            tuning = _ascend_surface(task, problem, variables, form, rule, work, (iterates, outcome, history))
         else:
             dense = not is_low_rank(links, layout, KERNEL_USERS)
             run(entries.ascend, draws, work, *problem, form, rule, dense, iterates, outcome, history)
@@ -119,7 +121,9 @@ def _takes_surface(links: Links) -> bool:
     return known and links.floor is None and not links.topology.real
 
 
-def _ascend_surface(task: Task, variables: Variables, form: Form, rule: Rule, work: int, found: tuple) -> Tensor:
+def _ascend_surface(
+    task: Task, problem: Problem, variables: Variables, form: Form, rule: Rule, work: int, found: tuple
+) -> Tensor:
     """Fill the iterates, the outcome and the history that are `found`, and return the tuning."""
     surface, (receivers, arrays) = task.links.surface, task.links.channels.shape[3:5]
     assert surface is not None and variables.tuning is not None and surface.allowed.sphere is not None
@@ -130,9 +134,21 @@ def _ascend_surface(task: Task, variables: Variables, form: Form, rule: Rule, wo
     tuning = variables.tuning.resolve_conj().clone(memory_format=torch.contiguous_format)
     units = tuning.new_tensor([1j, cmath.exp(1j * sphere.shift)]).repeat(len(task), 1)
     given = tuple(map(rows, (surface.to_ris, surface.from_ris, units, tuning)))
-    inner, problem = rule._replace(tolerance=INNER_TOLERANCE * rule.tolerance), _problem(task, variables.order)
-    run(ascend_surface, len(task), 20 * work, *problem, form, inner, rule.tolerance, elements, given, *found)
+    inner = rule._replace(tolerance=INNER_TOLERANCE * rule.tolerance)
+    run(ascend_surface, len(tuning), 20 * work, *problem, form, inner, rule.tolerance, elements, given, *found)
     return tuning
+
+
+def _new_iterates(problem: Problem, count: int, *variables: Tensor | None) -> Fields:
+    """Room for iterates, with any precoders and splits in place."""
+    topology, _, sizes, _, _ = problem
+    users, messages = topology.users, len(topology.cells)
+    precoders = 2 * sizes.subcarriers * messages * sizes.size * sizes.streams
+    iterates = tuple(np.empty((count, width)) for width in (precoders, topology.splits * users, users, messages, 3))
+    for field, given in zip(iterates, variables, strict=False):
+        if given is not None:
+            field[:] = rows(given)
+    return iterates
 
 
 def _make_iterates(
@@ -142,24 +158,8 @@ def _make_iterates(
     split: Tensor | None = None,
     shares: Tensor | None = None,
 ) -> Fields:
-    topology, _, sizes, _, _ = problem
-    users, messages = topology.users, len(topology.cells)
-    widths = (
-        2 * sizes.subcarriers * messages * sizes.size * sizes.streams,
-        topology.splits * users,
-        users,
-        messages,
-        3,
-    )
-    iterates = tuple(np.empty((count, width)) for width in widths)
-    run(
-        entries.make_iterates,
-        count,
-        _work(topology, sizes),
-        *problem,
-        (rows(precoders), rows(split), rows(shares)),
-        iterates,
-    )
+    iterates, given = _new_iterates(problem, count), (rows(precoders), rows(split), rows(shares))
+    run(entries.make_iterates, count, _work(problem[0], problem[2]), *problem, given, iterates)
     return iterates
 
 
