@@ -28,6 +28,7 @@ def alternation(effort: Effort) -> Iterator[Table]:
     table = Table("Sum rate in the paper's cell, {} x {} x {}: milliseconds a draw on one thread".format(*size))
     with threadpool_limits(1):
         table.rows += [_row(effort, draws, size, *case[::-1]) for case in product(TOLERANCES, (1e-3, 1.0), counts)]
+        table.rows.append(_row(effort, effort.batch, size, counts[0], 1e-3, TOLERANCES[0]))  # the closest race
     yield table
 
 
@@ -54,8 +55,9 @@ def _row(
     turns = [(slow, effort.clock(stopped)[0])]
     if slow < effort.clock.seconds:  # The machine's pace drifts, so brief runs take turns.
         turns += [(effort.clock(rival)[0], effort.clock(stopped)[0]) for _ in range(TURNS - 1)]
-    slow, equal = np.median(turns, axis=0)
+    slow, equal = np.median(turns, axis=0).tolist()
     return {
+        "Draws": draws,
         "Elements": elements,
         "Watts": power,
         "WMMSE": 1e3 * slow / draws,

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from ..._batch import positions, put, repeated, take
@@ -38,5 +39,5 @@ def _loudest(links: Links) -> Tensor:
     """A bound ``(B,)`` on the channel gains with any passive tuning."""
     assert links.surface is not None
     parts = links.channels, links.surface.to_ris, links.surface.from_ris
-    direct, arriving, onward = (energy(part).flatten(1).amax(1) for part in parts)
+    direct, arriving, onward = (torch.view_as_real(part.resolve_conj()).flatten(1).square().sum(1) for part in parts)
     return 2 * direct + 4 * arriving * onward
