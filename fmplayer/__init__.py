@@ -48,7 +48,7 @@ if TYPE_CHECKING:
     from .systems.surfaces.star import Star as Star
     from .systems.uplink import Uplink as Uplink
 
-__version__ = "0.2.0"
+__version__ = "0.2.1"
 
 _HOMES = {
     "solve": "methods.solve",

@@ -1,4 +1,4 @@
-# The paper's own method, run to its stopping rule, in the settings of its figures. It is too slow for 500 draws.
+# The paper's own method, run to its stopping rule, in the settings of its figures.
 title: The paper's alternation and the accelerated method, 20 elements in the disc
 
 generator: paper-cell
