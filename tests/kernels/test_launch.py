@@ -46,7 +46,7 @@ def test_torch_has_one_thread_during_a_small_solve_and_gets_the_others_back(thre
     threads(3)
     for engine in ("compiled", "native"):
         with pytest.raises(KeyboardInterrupt):
-            fmp.solve(downlink(4), "sum-rate", engine=engine)
+            fmp.solve(downlink(16), "sum-rate", engine=engine)
     assert seen == [(1, 3), (3, 3)] and torch.get_num_threads() == 3
 
 

@@ -79,10 +79,14 @@ def test_many_elements_take_few_steps(goal):
 @pytest.mark.parametrize("method", ["accelerated", "mm"])
 @pytest.mark.parametrize("name", ["discrete", "disc", "unit-modulus", "coupled"])
 def test_steps_of_the_single_loop_run_from_tapes_as_in_pytorch(name, method, caplog):
-    system = in_cell(name)
-    with caplog.at_level(logging.DEBUG, "fmplayer"):
-        found = [fmp.FMPLayer("sum-delay", 4, method=method, engine=each)(system) for each in ("compiled", "native")]
-    torch.testing.assert_close(*((each.history, each.ris_coefficients) for each in found), rtol=1e-5, atol=1e-5)
+    system, found = in_cell(name), []
+    H = system.H.clone().requires_grad_()
+    for engine in ("compiled", "native"):
+        with caplog.at_level(logging.DEBUG, "fmplayer"):
+            result = fmp.FMPLayer("sum-delay", 4, method=method, engine=engine)(system.replace(H=H))
+        gradient = torch.autograd.grad(result.value.sum(), H)[0]
+        found.append((result.history, result.ris_coefficients, gradient * H.abs().max()))
+    torch.testing.assert_close(*found, rtol=1e-4, atol=1e-4)
     assert "runs in PyTorch" not in caplog.text
 
 

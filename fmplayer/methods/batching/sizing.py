@@ -68,12 +68,12 @@ def sized(system: System, goal: Goal, streams: tuple[int, ...], options: Options
 
 
 def threads_for_torch(asked: str, engine: str, size: int, draws: int) -> int:
-    """All, unless a builder needs a core, or the kernels do the work and torch has only small tensors.
+    """All, unless a builder needs a core, or the kernels need several and torch has only small tensors.
 
     Args:
         asked: The user's engine, for which `sized` gave this `engine` and `size`.
     """
-    if engine == "compiled" and size >= max(SMALL_SYSTEMS, 2 * draws):
+    if engine == "compiled" and draws > KERNEL_DRAWS and size >= max(SMALL_SYSTEMS, 2 * draws):
         return 1
     return max(1, torch.get_num_threads() - (asked == "auto" and FIRST_RUN.is_building))
 
