@@ -105,7 +105,7 @@ def _traits(system: System, task: Task) -> Tensor:
     links, surface = task.links, task.links.surface
     topology, reflected = links.topology, links.penalty.new_zeros(())
     if surface is not None:
-        reflected = energy(links.reflected(surface.allowed.from_phases(torch.ones_like(surface.to_ris[:, 0, 0, :, 0]))))
+        reflected = energy(links.reflected(surface.equal_phases()))
     gains = (energy(links.channels) + reflected).mean((1, 2)) * topology.scale**2 / links.subcarriers
     gain = gains[:, list(topology.receivers), list(topology.arrays[: links.users])].mean(-1)
     counts = [system.users, system.transmitters, system.receive_antennas, system.transmit_antennas]

@@ -51,8 +51,8 @@ class LearnedTuning(nn.Module):
         surface = links.surface
         assert surface is not None
         allowed = surface.allowed if surface.allowed.continuous and not links.is_amplified else UnitModulus()
-        links = replace(links, surface=replace(surface, allowed=allowed))
-        tuning = allowed.from_phases(torch.ones_like(surface.to_ris[:, 0, 0, :, 0]))
+        moving = replace(surface, allowed=allowed)
+        links, tuning = replace(links, surface=moving), moving.equal_phases()
         zeros, ones = torch.zeros_like(tuning), torch.ones_like(links.penalty)
         course = Course(tuning, zeros, zeros, ones.new_zeros(*ones.shape, 3), ones[:, 0])
         course = options.backend.repeat([self.round] * self.rounds, course, Task(links, task.table), self.rounds)

@@ -250,7 +250,7 @@ class Unfolded(GoalModule):
     def _learned_start(self, network: LearnedStart, task: Task, options: Options) -> Iterate:
         backend, links = options.backend, task.links
         tuning = self.tuning(task, options) if self.tuning and links.surface else first_tuning(task, options)
-        held = task if tuning is None else Task(links.at(tuning), task.table)
+        held = Task(links.at(tuning), task.table)
         nominal = nominal_at(held, options)
         variables = nominal.start(backend.call(network, nominal.task), options)
         if links.is_amplified:  # Its budget may cut the tuning back, so the channels are not yet final.

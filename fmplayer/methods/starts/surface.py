@@ -26,8 +26,7 @@ def first_tuning(task: Task, options: Options) -> Tensor | None:
     if task.links.surface is None:
         return None
     links, allowed, repeat = mean_links(task.links), task.links.surface.allowed, options.backend.repeat
-    tuning = allowed.from_phases(torch.ones_like(task.links.surface.to_ris[:, 0, 0, :, 0]))
-    tuning = repeat([_align] * ALIGNMENTS, tuning, links)
+    tuning = repeat([_align] * ALIGNMENTS, task.links.surface.equal_phases(), links)
     if not quasi_newton.applies(task, options) or chooses_streams(task):
         return allowed.project(tuning)
     return repeat([_climb] * CLIMBS, (tuning, torch.zeros_like(tuning), torch.ones_like(links.penalty)), links)[0]

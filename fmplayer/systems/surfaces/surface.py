@@ -42,6 +42,10 @@ class Surface:
     def elements(self) -> int:
         return self.to_ris.shape[-2]
 
+    def equal_phases(self) -> Tensor:
+        """The tuning ``(B, size)`` that comes nearest to coefficients of one."""
+        return self.allowed.from_phases(torch.ones_like(self.to_ris[:, 0, 0, :, 0]))
+
     def reflect(self, coefficients: Tensor) -> Tensor:
         """from_ris Theta to_ris, as ``(B, S, 1, R, A, Nr, n)``."""
         onward = self.allowed.scatter(self.from_ris, coefficients, self.to_ris.shape[2])
